@@ -1,0 +1,40 @@
+VENV := .venv
+PYTHON_TOOLS := $(VENV)/installed
+
+# Passed to `keyward dev`, as in: make dev DEV_ARGS='--backend swtpm --dir .keyward-dev-tpm'
+DEV_ARGS :=
+PYTEST_ARGS :=
+
+.PHONY: dev build test lint test-rust test-clients packages test-packages
+.NOTPARALLEL:
+
+dev: build
+	target/debug/keyward dev $(DEV_ARGS)
+
+build: packages
+	cargo build --locked
+
+test: lint test-rust test-clients
+
+lint: $(PYTHON_TOOLS) | test-packages
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	$(VENV)/bin/ruff check
+	$(VENV)/bin/ruff format --check
+
+test-rust: test-packages
+	cargo test --locked
+
+test-clients: build $(PYTHON_TOOLS) | test-packages
+	$(VENV)/bin/pytest -n 3 $(PYTEST_ARGS)
+
+packages:
+	@scripts/install-packages run
+
+test-packages:
+	@scripts/install-packages test
+
+$(PYTHON_TOOLS): agent/tests/clients/requirements.txt | test-packages
+	python3 -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet --requirement $<
+	touch $@

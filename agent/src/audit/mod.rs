@@ -1,0 +1,177 @@
+//! The hash-chained log of every call.
+//!
+//! Each line is a JSON object that ends with `"prev"`, the hash of the line before, and `"hash"`,
+//! the SHA-256 of its own bytes up to the comma before that member.
+
+mod chain;
+mod writer;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use crossbeam_channel::Sender;
+use jiff::Timestamp;
+use serde::Serialize;
+use tokio::sync::oneshot;
+
+pub use chain::{Head, VerifyError};
+use writer::{Job, Writer};
+
+use crate::sync::lock;
+
+const LOG_FILE: &str = "audit.jsonl";
+const QUEUE_LENGTH: usize = 4096;
+
+/// What one line says. No member may hold a secret value.
+#[serde_with::skip_serializing_none]
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Entry {
+    pub request_id: String,
+    pub caller: String,
+    /// The id of the access key or token that was presented.
+    pub credential: Option<String>,
+    pub source: String,
+    pub region: Option<String>,
+    pub action: String,
+    pub resource: Option<String>,
+    pub outcome: Outcome,
+    pub error: Option<&'static str>,
+    pub reason: Option<String>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub details: BTreeMap<&'static str, String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Outcome {
+    /// A change was allowed and is about to be made. This line is on disk before it is.
+    #[default]
+    Started,
+    Success,
+    Denied,
+    Error,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("the audit log cannot be written: {0}")]
+pub struct AuditError(String);
+
+pub struct AuditLog {
+    path: PathBuf,
+    queue: Mutex<Option<Sender<Job>>>,
+    thread: Mutex<Option<std::thread::JoinHandle<()>>>,
+}
+
+impl AuditLog {
+    /// Continues the chain in `dir`.
+    pub fn open(dir: &Path) -> io::Result<Self> {
+        let path = dir.join(LOG_FILE);
+        let writer = crate::files::create_dir(dir, crate::files::PRIVATE_DIR)
+            .and_then(|()| Writer::open(&path));
+        let writer = writer.map_err(|cause| {
+            io::Error::new(cause.kind(), format!("audit log {}: {cause}", path.display()))
+        })?;
+        let (queue, jobs) = crossbeam_channel::bounded(QUEUE_LENGTH);
+        let thread = std::thread::Builder::new()
+            .name("audit-writer".into())
+            .spawn(move || writer.serve(&jobs))?;
+        Ok(Self { path, queue: Mutex::new(Some(queue)), thread: Mutex::new(Some(thread)) })
+    }
+
+    /// Returns once the line is written, with the chain's head after it.
+    ///
+    /// A `Started` line is synced first; any other survives a crash of the agent at once, and a
+    /// power cut within a second.
+    pub async fn record(&self, time: Timestamp, entry: &Entry) -> Result<Head, AuditError> {
+        #[derive(Serialize)]
+        struct Timed<'a> {
+            time: String,
+            #[serde(flatten)]
+            entry: &'a Entry,
+        }
+        let object = serde_json::to_vec(&Timed { time: format!("{time:.3}"), entry })
+            .map_err(|cause| AuditError(cause.to_string()))?;
+        self.submit(Some(object), entry.outcome == Outcome::Started).await
+    }
+
+    /// Reads the whole file, and checks that it leads up to the last line that this agent wrote.
+    pub async fn verify(&self) -> Result<Head, VerifyError> {
+        let head =
+            self.submit(None, false).await.map_err(|cause| VerifyError(cause.to_string()))?;
+        let path = self.path.clone();
+        tokio::task::spawn_blocking(move || chain::verify(&path, head))
+            .await
+            .map_err(|cause| VerifyError(cause.to_string()))?
+    }
+
+    /// Writes and syncs what is queued. Later records fail.
+    pub async fn close(&self) {
+        lock(&self.queue).take();
+        let thread = lock(&self.thread).take();
+        let _ = tokio::task::spawn_blocking(|| thread.map(std::thread::JoinHandle::join)).await;
+    }
+
+    async fn submit(&self, object: Option<Vec<u8>>, sync: bool) -> Result<Head, AuditError> {
+        let (reply, outcome) = oneshot::channel();
+        let queued = lock(&self.queue)
+            .as_ref()
+            .and_then(|queue| queue.try_send(Job { object, sync, reply }).ok());
+        queued.ok_or_else(|| AuditError("its queue is full".into()))?;
+        outcome.await.map_err(|_| AuditError("its writer has stopped".into()))?
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    async fn log_with(dir: &Path, count: usize) -> AuditLog {
+        let log = AuditLog::open(dir).unwrap();
+        for index in 0..count {
+            let entry = Entry { action: format!("call {index}\n\"}}"), ..Entry::default() };
+            log.record(Timestamp::UNIX_EPOCH, &entry).await.unwrap();
+        }
+        log
+    }
+
+    #[tokio::test]
+    async fn the_chain_continues_after_a_restart_and_a_torn_line() {
+        let dir = tempfile::tempdir().unwrap();
+        log_with(dir.path(), 2).await.close().await;
+        let path = dir.path().join(LOG_FILE);
+        fs::write(&path, [fs::read(&path).unwrap(), b"{\"seq\":3,\"ti".to_vec()].concat()).unwrap();
+        assert_eq!(log_with(dir.path(), 2).await.verify().await.unwrap().seq, 4);
+        assert_eq!(fs::read(path.with_extension("torn")).unwrap(), b"{\"seq\":3,\"ti\n");
+    }
+
+    #[tokio::test]
+    async fn every_change_to_the_file_is_found() {
+        let dir = tempfile::tempdir().unwrap();
+        let log = log_with(dir.path(), 3).await;
+        let path = dir.path().join(LOG_FILE);
+        let original = fs::read_to_string(&path).unwrap();
+        let lines: Vec<_> = original.split_inclusive('\n').collect();
+        for (changed, cause) in [
+            (original.replace("call 1", "call 9"), "line 2"),
+            (original.replace("call 2", "call 9"), "line 3"),
+            ([lines[0], lines[2]].concat(), "line 2"),
+            ([lines[1], lines[2]].concat(), "line 1"),
+            ([lines[0], lines[2], lines[1]].concat(), "line 2"),
+            ([lines[0], lines[1]].concat(), "ends after line 2"),
+        ] {
+            fs::write(&path, changed).unwrap();
+            let message = log.verify().await.unwrap_err().to_string();
+            assert!(message.contains(cause), "{message}");
+        }
+
+        let other = tempfile::tempdir().unwrap();
+        let rebuilt = log_with(other.path(), 2).await;
+        rebuilt.record(Timestamp::UNIX_EPOCH, &Entry::default()).await.unwrap();
+        fs::copy(other.path().join(LOG_FILE), &path).unwrap();
+        assert!(log.verify().await.unwrap_err().to_string().contains("rewritten"));
+    }
+}

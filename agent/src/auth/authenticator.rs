@@ -1,0 +1,166 @@
+//! Turns the proof in a request into a [`Caller`].
+
+use std::sync::Arc;
+
+use hyper::header::AUTHORIZATION;
+use hyper::http::request::Parts;
+
+use super::credentials::{self, AccessKey, Token};
+use super::sigv4::{self, SignatureError, SignedRequest};
+use super::users::User;
+use super::{Caller, Origin, Peer};
+use crate::clock::SharedClock;
+use crate::keys::envelope::Envelope;
+use crate::keys::{DeviceError, KeyError};
+use crate::store::{Store, StoreError};
+
+pub const TOKEN_HEADER: &str = "x-vault-token";
+
+pub struct Authenticator {
+    account: String,
+    store: Store,
+    envelope: Arc<Envelope>,
+    /// The time that clients sign with.
+    clock: SharedClock,
+}
+
+pub struct Authenticated {
+    pub caller: Caller,
+    /// What a signature was made for.
+    pub scope: Option<Scope>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Scope {
+    pub region: String,
+    pub service: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum AuthError {
+    #[error("the request carries no credentials")]
+    Missing,
+    #[error("the access key or token in the request is not valid")]
+    Unknown,
+    #[error("{0}")]
+    Ambiguous(String),
+    #[error(transparent)]
+    Signature(#[from] SignatureError),
+    /// The proof could not be checked.
+    #[error(transparent)]
+    Unavailable(#[from] KeyError),
+}
+
+impl From<StoreError> for AuthError {
+    fn from(error: StoreError) -> Self {
+        Self::Unavailable(error.into())
+    }
+}
+
+impl From<DeviceError> for AuthError {
+    fn from(error: DeviceError) -> Self {
+        Self::Unavailable(error.into())
+    }
+}
+
+impl Authenticator {
+    pub fn new(account: &str, store: Store, envelope: Arc<Envelope>, clock: SharedClock) -> Self {
+        Self { account: account.to_owned(), store, envelope, clock }
+    }
+
+    /// Credentials in the request come before the peer's, and bad ones never fall back to those.
+    ///
+    /// Everything is read afresh, so a removed key or a changed policy holds at the next request.
+    /// `credential` receives the id of what was presented, for the audit log, even on failure.
+    pub async fn authenticate(
+        &self,
+        request: &Parts,
+        body: &[u8],
+        origin: &Origin,
+        credential: &mut Option<String>,
+    ) -> Result<Authenticated, AuthError> {
+        let mut tokens: Vec<_> =
+            request.headers.get_all(TOKEN_HEADER).iter().map(|value| value.as_bytes()).collect();
+        let mut signatures = Vec::new();
+        for value in request.headers.get_all(AUTHORIZATION) {
+            match value.as_bytes().split_at_checked("Bearer ".len()) {
+                Some((scheme, token)) if scheme.eq_ignore_ascii_case(b"Bearer ") => {
+                    tokens.push(token)
+                }
+                _ => signatures.push(SignedRequest::from_header(request, value)?),
+            }
+        }
+        signatures.extend(SignedRequest::from_query(request)?);
+        tokens.dedup();
+
+        let unscoped = |caller| Authenticated { caller, scope: None };
+        match (&signatures[..], &tokens[..], origin) {
+            ([signed], [], _) => self.by_signature(signed, body, credential).await,
+            ([], [token], _) => self.by_token(token, credential).await.map(unscoped),
+            ([], [], _) if sigv4::has_session_token(request) => Err(AuthError::Unknown),
+            ([], [], Origin::Socket(peer)) => self.by_peer(peer).await.map(unscoped),
+            ([], [], _) => Err(AuthError::Missing),
+            _ => Err(AuthError::Ambiguous("the request carries more than one credential".into())),
+        }
+    }
+
+    async fn by_signature(
+        &self,
+        signed: &SignedRequest<'_>,
+        body: &[u8],
+        credential: &mut Option<String>,
+    ) -> Result<Authenticated, AuthError> {
+        let id = signed.access_key_id.clone();
+        *credential = Some(id.clone()).filter(|id| credentials::looks_like_id(id));
+        signed.check_time(self.clock.now())?;
+        if sigv4::has_session_token(signed.request) {
+            return Err(AuthError::Unknown);
+        }
+        let (key, user) = self
+            .store
+            .read(move |tx| {
+                let key = AccessKey::find(tx, &id)?.ok_or(AuthError::Unknown)?;
+                let user = User::with_id(tx, &key.user_id)?;
+                Ok::<_, AuthError>((key, user))
+            })
+            .await?;
+        signed.verify(&key.secret(&self.envelope).await?, body)?;
+        Ok(Authenticated {
+            caller: Caller::user(&self.account, user),
+            scope: Some(signed.scope.clone()),
+        })
+    }
+
+    async fn by_token(
+        &self,
+        token: &[u8],
+        credential: &mut Option<String>,
+    ) -> Result<Caller, AuthError> {
+        let hash = Token::hash(token);
+        let (id, user) = self
+            .store
+            .read(move |tx| {
+                let token = Token::find(tx, &hash)?.ok_or(AuthError::Unknown)?;
+                Ok::<_, AuthError>((token.id, User::with_id(tx, &token.user_id)?))
+            })
+            .await?;
+        *credential = Some(id);
+        Ok(Caller::user(&self.account, user))
+    }
+
+    async fn by_peer(&self, peer: &Peer) -> Result<Caller, AuthError> {
+        if super::is_administrator(peer.uid) {
+            return Ok(Caller::administrator(&self.account, peer.uid));
+        }
+        let owned = peer.clone();
+        let mut users = self.store.read(move |tx| User::of_peer(tx, &owned)).await?;
+        match (users.pop(), users.is_empty()) {
+            (None, _) => Ok(Caller::stranger(&self.account, peer.uid)),
+            (Some(user), true) => Ok(Caller::user(&self.account, user)),
+            (Some(_), false) => Err(AuthError::Ambiguous(format!(
+                "the groups of uid {} belong to several users; map the uid to one user",
+                peer.uid
+            ))),
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! Access keys, whose secrets are stored wrapped by the device, and tokens, which are stored hashed.
+
+use aws_lc_rs::digest::{SHA256, digest};
+use jiff::Timestamp;
+
+use crate::keys::envelope::{Envelope, WrappedKey};
+use crate::keys::{DeviceError, KeyError};
+use crate::random::{self, ALPHANUMERIC, UPPER_ALPHANUMERIC};
+use crate::secret::Secret;
+use crate::store::{StoreError, Tx};
+
+const WRAPPING_ALIAS: &str = "keyward/credentials";
+const SECRET_CHARS: usize = 40;
+
+named_enum! {
+    pub enum CredentialKind {
+        AccessKey = "ACCESS_KEY",
+        Token = "TOKEN",
+    }
+}
+
+/// What may be shown of a credential.
+pub struct Credential {
+    pub id: String,
+    pub kind: CredentialKind,
+    pub created_at: Timestamp,
+}
+
+pub struct AccessKey {
+    pub id: String,
+    pub user_id: String,
+    data_key: WrappedKey,
+    sealed_secret: Vec<u8>,
+}
+
+impl AccessKey {
+    /// Returns the key, to be inserted, and its secret.
+    pub async fn generate(envelope: &Envelope, user_id: &str) -> Result<(Self, Secret), KeyError> {
+        let (id, secret) =
+            (new_id("KWAK"), Secret::from(random::text(ALPHANUMERIC, SECRET_CHARS).into_bytes()));
+        let (key, data_key) =
+            envelope.new_data_key(envelope.managed_key("", WRAPPING_ALIAS).await?).await?;
+        let sealed_secret = key.seal(&Self::context(&id, user_id), secret.expose())?;
+        Ok((Self { id, user_id: user_id.to_owned(), data_key, sealed_secret }, secret))
+    }
+
+    pub async fn secret(&self, envelope: &Envelope) -> Result<Secret, DeviceError> {
+        envelope
+            .unwrap(&self.data_key)
+            .await?
+            .open(&Self::context(&self.id, &self.user_id), &self.sealed_secret)
+    }
+
+    pub fn insert(&self, tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {
+        self.data_key.insert(tx)?;
+        let insert = "INSERT INTO access_keys (id, user_id, data_key_id, sealed_secret, created_at) VALUES ($1, $2, $3, $4, $5)";
+        tx.execute(insert, &[&self.id, &self.user_id, &self.data_key.id, &self.sealed_secret, &now])
+            .map(drop)
+    }
+
+    pub fn find(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {
+        tx.first("SELECT * FROM access_keys WHERE id = $1", &[&id], |row| {
+            Ok(Self {
+                id: row.get("id")?,
+                user_id: row.get("user_id")?,
+                data_key: WrappedKey::load(tx, &row.get::<String>("data_key_id")?)?,
+                sealed_secret: row.get("sealed_secret")?,
+            })
+        })
+    }
+
+    /// Binds the secret to its user, so that editing the database cannot move it to another.
+    fn context<'a>(id: &'a str, user_id: &'a str) -> [&'a str; 3] {
+        ["access-key", id, user_id]
+    }
+}
+
+pub struct Token {
+    pub id: String,
+    pub user_id: String,
+    hash: Vec<u8>,
+}
+
+impl Token {
+    /// Returns the token's record, to be inserted, and the token itself.
+    pub fn generate(user_id: &str) -> (Self, Secret) {
+        let token =
+            Secret::from([b"kwt.", random::text(ALPHANUMERIC, SECRET_CHARS).as_bytes()].concat());
+        (
+            Self {
+                id: new_id("KWTK"),
+                user_id: user_id.to_owned(),
+                hash: Self::hash(token.expose()),
+            },
+            token,
+        )
+    }
+
+    /// A fast hash is enough for 238 random bits.
+    pub fn hash(token: &[u8]) -> Vec<u8> {
+        digest(&SHA256, token).as_ref().to_vec()
+    }
+
+    pub fn insert(&self, tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {
+        tx.execute(
+            "INSERT INTO tokens (id, user_id, hash, created_at) VALUES ($1, $2, $3, $4)",
+            &[&self.id, &self.user_id, &self.hash, &now],
+        )
+        .map(drop)
+    }
+
+    pub fn find(tx: &Tx<'_>, hash: &[u8]) -> Result<Option<Self>, StoreError> {
+        tx.first("SELECT * FROM tokens WHERE hash = $1", &[&hash], |row| {
+            Ok(Self { id: row.get("id")?, user_id: row.get("user_id")?, hash: row.get("hash")? })
+        })
+    }
+}
+
+/// A public identifier in the style of IAM's: four letters for its kind and sixteen at random.
+pub fn new_id(prefix: &str) -> String {
+    prefix.to_owned() + &random::text(UPPER_ALPHANUMERIC, 16)
+}
+
+/// Whether `text` may be logged as an id. Something else in its place may be a misplaced secret.
+pub fn looks_like_id(text: &str) -> bool {
+    text.len() == 20 && text.bytes().all(|byte| UPPER_ALPHANUMERIC.contains(&byte))
+}
+
+pub fn list(tx: &Tx<'_>, user_id: &str) -> Result<Vec<Credential>, StoreError> {
+    let select = "SELECT id, 'ACCESS_KEY' AS kind, created_at FROM access_keys WHERE user_id = $1
+                  UNION ALL SELECT id, 'TOKEN', created_at FROM tokens WHERE user_id = $1
+                  ORDER BY created_at, id";
+    tx.all(select, &[&user_id], |row| {
+        Ok(Credential {
+            id: row.get("id")?,
+            kind: row.parse("kind")?,
+            created_at: row.get("created_at")?,
+        })
+    })
+}
+
+/// Returns whether the user had such a credential.
+pub fn delete(tx: &Tx<'_>, user_id: &str, id: &str) -> Result<bool, StoreError> {
+    let data_key: Option<String> = tx.value(
+        "DELETE FROM access_keys WHERE id = $1 AND user_id = $2 RETURNING data_key_id",
+        &[&id, &user_id],
+    )?;
+    match data_key {
+        Some(data_key) => WrappedKey::delete(tx, &data_key).map(|()| true),
+        None => Ok(tx
+            .execute("DELETE FROM tokens WHERE id = $1 AND user_id = $2", &[&id, &user_id])?
+            == 1),
+    }
+}

@@ -1,0 +1,108 @@
+//! IAM's policy language and its one evaluator.
+
+mod condition;
+mod parse;
+mod pattern;
+
+use std::collections::{BTreeMap, HashMap};
+
+use condition::Condition;
+use pattern::Pattern;
+
+#[derive(Clone, Debug)]
+pub struct Policy {
+    text: String,
+    statements: Vec<Statement>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct PolicyError(String);
+
+#[derive(Clone, Debug)]
+struct Statement {
+    allows: bool,
+    /// Lower-case, since actions ignore case.
+    actions: Selection,
+    resources: Selection,
+    conditions: Vec<Condition>,
+}
+
+/// An `Action` or `Resource` element, or its `Not` form.
+#[derive(Clone, Debug)]
+struct Selection {
+    patterns: Vec<Pattern>,
+    negated: bool,
+}
+
+pub struct Request<'a> {
+    pub action: &'a str,
+    pub resource: &'a str,
+    pub context: &'a Context,
+}
+
+/// Ordered so that the greatest wins: an explicit deny, then an allow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Decision {
+    NotAllowed,
+    Allowed,
+    Denied,
+}
+
+impl Policy {
+    pub const MAX_BYTES: usize = 20 * 1024;
+
+    /// Refuses anything that it could not enforce as written.
+    pub fn parse(text: &str) -> Result<Self, PolicyError> {
+        Ok(Self {
+            statements: parse::statements(text).map_err(PolicyError)?,
+            text: text.to_owned(),
+        })
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    pub fn evaluate(&self, request: &Request<'_>) -> Decision {
+        let action = request.action.to_ascii_lowercase();
+        let applies = |statement: &&Statement| {
+            statement.actions.selects(&action, request.context)
+                && statement.resources.selects(request.resource, request.context)
+                && statement.conditions.iter().all(|condition| condition.holds(request.context))
+        };
+        let decisions =
+            self.statements.iter().filter(applies).map(|statement| {
+                if statement.allows { Decision::Allowed } else { Decision::Denied }
+            });
+        decisions.max().unwrap_or(Decision::NotAllowed)
+    }
+}
+
+impl Selection {
+    fn selects(&self, text: &str, context: &Context) -> bool {
+        self.patterns.iter().any(|pattern| pattern.is_like(text, context)) != self.negated
+    }
+}
+
+/// The condition keys of one request. Keys ignore case; values do not.
+#[derive(Clone, Debug, Default)]
+pub struct Context(HashMap<String, Vec<String>>);
+
+impl Context {
+    /// Adding to a key again makes it multivalued.
+    pub fn add(&mut self, key: &str, value: impl ToString) {
+        self.0.entry(key.to_lowercase()).or_default().push(value.to_string());
+    }
+
+    pub fn add_tags(&mut self, prefix: &str, tags: &BTreeMap<String, String>) {
+        tags.iter().for_each(|(key, value)| self.add(&format!("{prefix}/{key}"), value));
+    }
+
+    fn values(&self, lower_case_key: &str) -> &[String] {
+        self.0.get(lower_case_key).map_or(&[], Vec::as_slice)
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,255 @@
+//! Verifies AWS Signature Version 4, in a header or in the query string.
+
+use aws_lc_rs::digest::{SHA256, digest};
+use aws_lc_rs::hmac;
+use hyper::header::HeaderValue;
+use hyper::http::request::Parts;
+use jiff::tz::TimeZone;
+use jiff::{SignedDuration, Timestamp, civil};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+
+use super::Scope;
+use crate::clock;
+use crate::secret::Secret;
+
+const ALGORITHM: &str = "AWS4-HMAC-SHA256";
+const DATE_FORMAT: &str = "%Y%m%dT%H%M%SZ";
+const MAX_SKEW: SignedDuration = SignedDuration::from_mins(15);
+const MAX_PRESIGNED_SECONDS: i64 = 7 * 24 * 3600;
+const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+const ENCODED_IN_PATH: &AsciiSet = &ENCODED.remove(b'/');
+/// Headers that decide what a request does, and so must be signed when present.
+const MUST_BE_SIGNED: [&str; 2] = ["host", "x-amz-target"];
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SignatureError {
+    #[error("the signature is incomplete: {0}")]
+    Incomplete(String),
+    #[error("{0}")]
+    Expired(String),
+    #[error(
+        "the request signature does not match; check the secret access key and the signing method"
+    )]
+    Mismatch,
+}
+
+/// A request with the parts of its signature picked out. Nothing is verified yet.
+pub struct SignedRequest<'a> {
+    pub request: &'a Parts,
+    pub access_key_id: String,
+    pub scope: Scope,
+    time: Timestamp,
+    /// How long a presigned request lasts.
+    lifetime: Option<SignedDuration>,
+    signed_headers: String,
+    signature: Vec<u8>,
+}
+
+impl<'a> SignedRequest<'a> {
+    pub fn from_header(
+        request: &'a Parts,
+        authorization: &HeaderValue,
+    ) -> Result<Self, SignatureError> {
+        let parts = authorization
+            .to_str()
+            .ok()
+            .and_then(|value| value.strip_prefix(ALGORITHM)?.strip_prefix(' '));
+        let parts = parts.ok_or_else(|| {
+            incomplete(format!("the Authorization header must start with {ALGORITHM} or Bearer"))
+        })?;
+        let part = |name: &str| {
+            let value =
+                parts.split(',').find_map(|part| part.trim().strip_prefix(name)?.strip_prefix('='));
+            value.ok_or_else(|| incomplete(format!("the Authorization header has no {name}")))
+        };
+        let header = |name| request.headers.get(name).and_then(|value| value.to_str().ok());
+        let http_date =
+            || jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(header("date")?).ok();
+        let time = header("x-amz-date").map_or_else(http_date, parse_time);
+        Self::assemble(
+            request,
+            part("Credential")?,
+            time,
+            None,
+            part("SignedHeaders")?,
+            part("Signature")?,
+        )
+    }
+
+    /// `None` if the query holds no part of a signature.
+    pub fn from_query(request: &'a Parts) -> Result<Option<Self>, SignatureError> {
+        let pairs: Vec<_> = query_pairs(request).collect();
+        let parameter = |name: &str| {
+            let value = pairs
+                .iter()
+                .find(|(key, _)| key == name.as_bytes())
+                .and_then(|(_, value)| std::str::from_utf8(value).ok());
+            value.ok_or_else(|| incomplete(format!("the query has no {name}")))
+        };
+        if !pairs.iter().any(|(key, _)| {
+            ["X-Amz-Algorithm", "X-Amz-Credential", "X-Amz-Signature"]
+                .iter()
+                .any(|name| key.eq_ignore_ascii_case(name.as_bytes()))
+        }) {
+            return Ok(None);
+        }
+        if parameter("X-Amz-Algorithm")? != ALGORITHM {
+            return Err(incomplete(format!("X-Amz-Algorithm must be {ALGORITHM}")));
+        }
+        // Without X-Amz-Expires it lasts as long as a signed header would.
+        let seconds =
+            parameter("X-Amz-Expires").map_or(Some(MAX_SKEW.as_secs()), |text| text.parse().ok());
+        let seconds = seconds.filter(|seconds| (1..=MAX_PRESIGNED_SECONDS).contains(seconds));
+        let lifetime = SignedDuration::from_secs(seconds.ok_or_else(|| {
+            incomplete(format!("X-Amz-Expires must be from 1 to {MAX_PRESIGNED_SECONDS}"))
+        })?);
+        let time = parse_time(parameter("X-Amz-Date")?);
+        Self::assemble(
+            request,
+            parameter("X-Amz-Credential")?,
+            time,
+            Some(lifetime),
+            parameter("X-Amz-SignedHeaders")?,
+            parameter("X-Amz-Signature")?,
+        )
+        .map(Some)
+    }
+
+    pub fn check_time(&self, now: Timestamp) -> Result<(), SignatureError> {
+        let expired = |problem| {
+            Err(SignatureError::Expired(format!(
+                "Signature {problem}: it was made at {}, and the time is {now:.0}",
+                self.time
+            )))
+        };
+        if self.time > clock::add(now, MAX_SKEW) {
+            return expired("not yet current");
+        }
+        if now > clock::add(self.time, self.lifetime.unwrap_or(MAX_SKEW)) {
+            return expired("expired");
+        }
+        Ok(())
+    }
+
+    /// Compares in constant time. The body is always hashed: an unsigned payload is never accepted.
+    pub fn verify(&self, secret: &Secret, body: &[u8]) -> Result<(), SignatureError> {
+        let day = day(self.time);
+        let scope = [day.as_str(), &self.scope.region, &self.scope.service, "aws4_request"];
+        let request_hash = hex::encode(digest(&SHA256, &self.canonical_request(body)));
+        let string_to_sign = format!(
+            "{ALGORITHM}\n{}\n{}\n{request_hash}",
+            self.time.strftime(DATE_FORMAT),
+            scope.join("/")
+        );
+
+        let key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
+        let first = key(Secret::from([b"AWS4", secret.expose()].concat()).expose());
+        let signing_key = scope
+            .iter()
+            .fold(first, |previous, part| key(hmac::sign(&previous, part.as_bytes()).as_ref()));
+        hmac::verify(&signing_key, string_to_sign.as_bytes(), &self.signature)
+            .map_err(|_| SignatureError::Mismatch)
+    }
+
+    fn assemble(
+        request: &'a Parts,
+        credential: &str,
+        time: Option<Timestamp>,
+        lifetime: Option<SignedDuration>,
+        signed_headers: &str,
+        signature: &str,
+    ) -> Result<Self, SignatureError> {
+        let time =
+            time.ok_or_else(|| incomplete("X-Amz-Date must be a time such as 20260131T235959Z"))?;
+        let [access_key_id, date, region, service, "aws4_request"] =
+            credential.split('/').collect::<Vec<_>>()[..]
+        else {
+            return Err(incomplete("the credential must be KEY/DATE/REGION/SERVICE/aws4_request"));
+        };
+        if date != day(time) {
+            return Err(incomplete("the date in the credential is not the date of the request"));
+        }
+        // Sorted without repeats, so that a short list cannot name one large header many times.
+        if !signed_headers.split(';').is_sorted_by(|first, second| first < second)
+            || signed_headers.contains(|c: char| c.is_ascii_uppercase())
+        {
+            return Err(incomplete("the signed headers must be lower-case, sorted and distinct"));
+        }
+        let is_signed = |name: &str| signed_headers.split(';').any(|signed| signed == name);
+        if let Some(name) = MUST_BE_SIGNED
+            .iter()
+            .find(|name| request.headers.contains_key(**name) && !is_signed(name))
+        {
+            return Err(incomplete(format!("the {name} header must be signed")));
+        }
+        Ok(Self {
+            request,
+            access_key_id: access_key_id.to_owned(),
+            scope: Scope { region: region.to_owned(), service: service.to_owned() },
+            time,
+            lifetime,
+            signed_headers: signed_headers.to_owned(),
+            signature: hex::decode(signature).map_err(|_| SignatureError::Mismatch)?,
+        })
+    }
+
+    fn canonical_request(&self, body: &[u8]) -> Vec<u8> {
+        let encode = |bytes: &[u8]| percent_encode(bytes, ENCODED).to_string();
+        let signed_pairs = query_pairs(self.request).filter(|(key, _)| key != b"X-Amz-Signature");
+        let mut query: Vec<_> =
+            signed_pairs.map(|(key, value)| (encode(&key), encode(&value))).collect();
+        query.sort();
+        let query: Vec<_> = query.iter().map(|(key, value)| format!("{key}={value}")).collect();
+
+        // The path is encoded a second time, as it is for every service but S3.
+        let path = percent_encode(self.request.uri.path().as_bytes(), ENCODED_IN_PATH);
+        let mut canonical =
+            format!("{}\n{path}\n{}\n", self.request.method, query.join("&")).into_bytes();
+        for name in self.signed_headers.split(';') {
+            let values: Vec<_> = self
+                .request
+                .headers
+                .get_all(name)
+                .iter()
+                .map(|value| single_spaced(value.as_bytes()))
+                .collect();
+            canonical.extend([name.as_bytes(), b":", &values.join(&b','), b"\n"].concat());
+        }
+        canonical.extend(
+            format!("\n{}\n{}", self.signed_headers, hex::encode(digest(&SHA256, body))).bytes(),
+        );
+        canonical
+    }
+}
+
+pub fn has_session_token(request: &Parts) -> bool {
+    request.headers.contains_key("x-amz-security-token")
+        || query_pairs(request).any(|(key, _)| key == b"X-Amz-Security-Token")
+}
+
+fn query_pairs(request: &Parts) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
+    let pairs = request.uri.query().unwrap_or("").split('&').filter(|pair| !pair.is_empty());
+    pairs.map(|pair| pair.split_once('=').unwrap_or((pair, ""))).map(|(key, value)| {
+        (percent_decode_str(key).collect(), percent_decode_str(value).collect())
+    })
+}
+
+fn single_spaced(value: &[u8]) -> Vec<u8> {
+    value
+        .split(u8::is_ascii_whitespace)
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join(&b' ')
+}
+
+fn parse_time(text: &str) -> Option<Timestamp> {
+    TimeZone::UTC.to_timestamp(civil::DateTime::strptime(DATE_FORMAT, text).ok()?).ok()
+}
+
+fn day(time: Timestamp) -> String {
+    time.strftime("%Y%m%d").to_string()
+}
+
+fn incomplete(problem: impl Into<String>) -> SignatureError {
+    SignatureError::Incomplete(problem.into())
+}

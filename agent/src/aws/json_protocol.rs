@@ -1,0 +1,68 @@
+//! AWS JSON 1.1: the operation is in `X-Amz-Target`, and its members are the body.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use hyper::header::CONTENT_TYPE;
+use hyper::http::request::Parts;
+use hyper::{Response, StatusCode};
+use percent_encoding::percent_decode_str;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, json};
+
+use super::ApiError;
+
+pub const TARGET_HEADER: &str = "x-amz-target";
+/// Keyward's own: picks the region of a request that has no signature.
+pub const REGION_HEADER: &str = "x-keyward-region";
+pub const MEDIA_TYPE: &str = "application/x-amz-json-1.1";
+
+/// The request's members as JSON. A presigned URL from an SDK carries them in its query instead.
+pub fn members<'a>(request: &Parts, body: &'a [u8]) -> Result<Cow<'a, [u8]>, ApiError> {
+    let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let mut from_query = Map::new();
+    for (name, value) in
+        request.uri.query().unwrap_or("").split('&').filter_map(|pair| pair.split_once('='))
+    {
+        let name = decode(name);
+        if !name.starts_with("X-Amz-") && from_query.insert(name, decode(value).into()).is_some() {
+            return Err(ApiError::new(
+                "InvalidQueryParameter",
+                "a member appears twice in the query",
+            ));
+        }
+    }
+    match (body.trim_ascii().is_empty(), from_query.is_empty()) {
+        (true, _) => Ok(encode(&from_query)?.into()),
+        (false, true) => Ok(body.into()),
+        (false, false) => Err(ApiError::new(
+            "InvalidQueryParameter",
+            "members belong in the body or in the query, not in both",
+        )),
+    }
+}
+
+pub fn decode<T: DeserializeOwned>(members: &[u8]) -> Result<T, ApiError> {
+    if !members.trim_ascii_start().starts_with(b"{") {
+        return Err(ApiError::new("SerializationException", "the body must be a JSON object"));
+    }
+    Ok(crate::json::parse(members)?)
+}
+
+pub fn encode(reply: &impl Serialize) -> Result<Vec<u8>, ApiError> {
+    serde_json::to_vec(reply).map_err(ApiError::internal)
+}
+
+pub fn response(outcome: Result<Vec<u8>, ApiError>, request_id: &str) -> Response<Bytes> {
+    let head =
+        Response::builder().header(CONTENT_TYPE, MEDIA_TYPE).header("x-amzn-requestid", request_id);
+    let response = match outcome {
+        Ok(body) => head.status(StatusCode::OK).body(body.into()),
+        Err(error) => {
+            let body = json!({"__type": error.code, "message": error.message}).to_string();
+            head.status(error.status).header("x-amzn-errortype", error.code).body(body.into())
+        }
+    };
+    response.expect("request ids and error codes are valid header values")
+}

@@ -1,0 +1,13 @@
+//! What the AWS services share: the JSON protocol, errors, ARNs, tags, paging and constraints.
+
+#[macro_use]
+mod shapes;
+
+pub mod arn;
+pub mod constraints;
+mod error;
+pub mod json_protocol;
+pub mod paging;
+pub mod tags;
+
+pub use error::ApiError;

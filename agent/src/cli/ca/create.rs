@@ -1,0 +1,120 @@
+//! `keyward ca create`: makes the key, has its CSR signed, and imports the certificate.
+
+use anyhow::{Context, bail};
+use serde_json::{Value, json};
+
+use super::Ca;
+use crate::cli::client::text;
+use crate::cli::{Client, input};
+use crate::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
+use crate::pki::template::{self, Role};
+use crate::services::private_ca::{API, DEVICE_TAG};
+
+#[derive(clap::Args, Default)]
+pub struct Arguments {
+    /// The common name in its certificate, by which other commands find it
+    pub name: String,
+    /// The CA that signs it, by name, id or ARN; without one it is a root
+    #[arg(long, value_name = "CA")]
+    pub parent: Option<String>,
+    #[arg(long, value_name = "NAME")]
+    pub organization: Option<String>,
+    /// Two letters
+    #[arg(long, value_name = "CODE")]
+    pub country: Option<String>,
+    /// RSA_2048, RSA_3072, RSA_4096, P-256, P-384 or P-521 [default: P-256]
+    #[arg(long, value_name = "ALGORITHM", value_parser = key_algorithm)]
+    pub key_algorithm: Option<KeyAlgorithm>,
+    /// Such as SHA384WITHECDSA or SHA256WITHRSA_PSS [default: the usual one for the key]
+    #[arg(long, value_name = "ALGORITHM", value_parser = |text: &str| input::one_of(SigningAlgorithm::ALL, text))]
+    pub signing_algorithm: Option<SigningAlgorithm>,
+    /// Such as 90d, 6mo or 10y [default: 10y for a root, 3y for a subordinate]
+    #[arg(long, value_name = "TIME", value_parser = input::validity)]
+    pub validity: Option<Value>,
+    /// How many levels of CA may follow a subordinate [default: 0]
+    #[arg(long, value_name = "N", requires = "parent", value_parser = clap::value_parser!(u8).range(0..=3))]
+    pub path_length: Option<u8>,
+    /// The configured device for its key [default: the agent's default]
+    #[arg(long, value_name = "NAME")]
+    pub device: Option<String>,
+    /// Publish no CRL, so that nobody learns of its revocations
+    #[arg(long)]
+    pub no_crl: bool,
+    #[arg(long = "tag", value_name = "KEY=VALUE", value_parser = input::tag)]
+    pub tags: Vec<Value>,
+}
+
+pub async fn create(arguments: Arguments, client: &Client) -> anyhow::Result<Ca> {
+    let parent = match &arguments.parent {
+        Some(parent) => Some(Ca::find(client, parent).await?),
+        None => None,
+    };
+    if let Some(parent) = parent.as_ref().filter(|parent| !parent.is_active()) {
+        bail!("the parent CA is {}, not ACTIVE", text(&parent.description["Status"]));
+    }
+    // Running the command twice must not make two roots that look alike.
+    if let Some(twin) =
+        Ca::all(client).await?.iter().find(|ca| ca.name() == arguments.name && !ca.is_deleted())
+    {
+        bail!("a CA named {:?} already exists: {}", arguments.name, twin.arn());
+    }
+    let created = client.call(&API, "CreateCertificateAuthority", request(&arguments)).await?;
+    let ca = Ca::find(client, text(&created["CertificateAuthorityArn"])).await?;
+    if let Err(error) = activate(&ca, parent.as_ref(), &arguments).await {
+        // It has signed nothing for anyone. If the import did land, it is active and this is refused.
+        let deleted =
+            ca.call("DeleteCertificateAuthority", json!({"PermanentDeletionTimeInDays": 7})).await;
+        return Err(error.context(if deleted.is_ok() {
+            "the CA could not be certified, and was deleted".into()
+        } else {
+            format!("{} is unfinished", ca.arn())
+        }));
+    }
+    Ca::find(client, ca.arn()).await
+}
+
+fn request(arguments: &Arguments) -> Value {
+    let key = arguments.key_algorithm.unwrap_or(KeyAlgorithm::P256);
+    let device =
+        arguments.device.as_ref().map(|device| json!({"Key": DEVICE_TAG, "Value": device}));
+    let tags: Vec<_> = arguments.tags.iter().chain(&device).collect();
+    json!({
+        "CertificateAuthorityType": if arguments.parent.is_some() { "SUBORDINATE" } else { "ROOT" },
+        "CertificateAuthorityConfiguration": {
+            "KeyAlgorithm": key,
+            "SigningAlgorithm": arguments.signing_algorithm.unwrap_or(key.usual_signing_algorithm()),
+            "Subject": {"CommonName": arguments.name, "Organization": arguments.organization, "Country": arguments.country},
+        },
+        "RevocationConfiguration": {"CrlConfiguration": {"Enabled": !arguments.no_crl}},
+        "Tags": (!tags.is_empty()).then_some(tags),
+    })
+}
+
+async fn activate(ca: &Ca, parent: Option<&Ca>, arguments: &Arguments) -> anyhow::Result<()> {
+    let (role, years) = match parent {
+        Some(_) => (Role::Subordinate { path_length: arguments.path_length.unwrap_or(0) }, 3),
+        None => (Role::Root, 10),
+    };
+    let template = template::ALL
+        .iter()
+        .find(|template| template.role == role)
+        .context("no template has that path length")?;
+    let validity =
+        arguments.validity.clone().unwrap_or_else(|| json!({"Type": "YEARS", "Value": years}));
+    let csr = ca.call("GetCertificateAuthorityCsr", json!({})).await?;
+    let issued = parent
+        .unwrap_or(ca)
+        .issue(text(&csr["Csr"]).as_bytes(), &template.arn(), &validity)
+        .await?;
+    let members = json!({"Certificate": input::blob(text(&issued["Certificate"])), "CertificateChain": issued["CertificateChain"].as_str().map(input::blob)});
+    ca.call("ImportCertificateAuthorityCertificate", members).await.map(drop)
+}
+
+fn key_algorithm(text: &str) -> Result<KeyAlgorithm, String> {
+    match text.to_ascii_uppercase().replace('-', "").as_str() {
+        "P256" => Ok(KeyAlgorithm::P256),
+        "P384" => Ok(KeyAlgorithm::P384),
+        "P521" => Ok(KeyAlgorithm::P521),
+        _ => input::one_of(KeyAlgorithm::ALL, text),
+    }
+}

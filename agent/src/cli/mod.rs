@@ -1,0 +1,109 @@
+//! The `keyward` command. All subcommands but `serve` and `dev` are clients of the socket.
+
+mod audit;
+mod ca;
+mod cert;
+mod client;
+mod dev;
+mod input;
+mod output;
+mod serve;
+mod user;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use client::Client;
+use output::Output;
+
+#[derive(Parser)]
+#[command(name = "keyward", version, about)]
+struct Arguments {
+    /// The agent's socket
+    #[arg(long, global = true, env = "KEYWARD_SOCKET", default_value = crate::config::DEFAULT_SOCKET, value_name = "PATH", help_heading = "Global options")]
+    socket: PathBuf,
+    /// The region to work in [default: the agent's first]
+    #[arg(long, global = true, env = "KEYWARD_REGION", help_heading = "Global options")]
+    region: Option<String>,
+    /// Print JSON, for scripts
+    #[arg(long, global = true, help_heading = "Global options")]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the agent on a simulated device, for development and CI
+    Dev(dev::Arguments),
+    /// Run the agent
+    Serve(serve::Arguments),
+    #[command(flatten)]
+    Client(ClientCommand),
+}
+
+#[derive(Subcommand)]
+enum ClientCommand {
+    /// Create and inspect certificate authorities
+    #[command(subcommand)]
+    Ca(ca::Command),
+    /// Issue, revoke and list certificates
+    #[command(subcommand)]
+    Cert(cert::Command),
+    /// Manage users, their policies and their credentials
+    #[command(subcommand)]
+    User(user::Command),
+    /// Check the audit log
+    #[command(subcommand)]
+    Audit(audit::Command),
+}
+
+/// Must be the first thing that the process does: `serve` and `dev` change its environment.
+pub fn run() -> ExitCode {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) => return usage_error(&error),
+    };
+    let output = Output { json: arguments.json };
+    let outcome = match arguments.command {
+        Command::Dev(dev) => dev::run(dev, output),
+        Command::Serve(serve) => serve::run(&serve),
+        Command::Client(command) => {
+            run_client(command, &Client::new(arguments.socket, arguments.region), output)
+        }
+    };
+    outcome.unwrap_or_else(|error| {
+        output::warn(&format!("{error:#}"));
+        ExitCode::FAILURE
+    })
+}
+
+fn run_client(command: ClientCommand, client: &Client, output: Output) -> anyhow::Result<ExitCode> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+        match command {
+            ClientCommand::Ca(command) => ca::run(command, client, output).await,
+            ClientCommand::Cert(command) => cert::run(command, client, output).await,
+            ClientCommand::User(command) => user::run(command, client, output).await,
+            ClientCommand::Audit(command) => audit::run(command, client, output).await,
+        }
+    })?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Prints help in full, and a mistake as one line like any other failure.
+fn usage_error(error: &clap::Error) -> ExitCode {
+    if !error.use_stderr()
+        || error.kind() == clap::error::ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
+    {
+        error.exit();
+    }
+    let text = error.render().to_string();
+    let lines = text.lines().map(str::trim).take_while(|line| {
+        !line.starts_with("Usage:") && !line.starts_with("For more information")
+    });
+    let problem = lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" ");
+    output::warn(&format!("{} (see --help)", problem.trim_start_matches("error: ")));
+    ExitCode::from(2)
+}

@@ -1,0 +1,103 @@
+//! Tables for people and JSON for scripts.
+
+use std::io::{self, Write};
+
+use jiff::Timestamp;
+use serde_json::Value;
+
+use crate::text::printable;
+
+#[derive(Clone, Copy)]
+pub struct Output {
+    pub json: bool,
+}
+
+impl Output {
+    pub fn print(self, json: &Value, for_people: impl FnOnce() -> String) -> anyhow::Result<()> {
+        let text = if self.json { format!("{json:#}\n") } else { for_people() };
+        match io::stdout().lock().write_all(text.as_bytes()) {
+            // The reader, such as `head`, has seen enough.
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            outcome => Ok(outcome?),
+        }
+    }
+
+    pub fn line(self, json: &Value, line: &str) -> anyhow::Result<()> {
+        self.print(json, || printable(line) + "\n")
+    }
+
+    /// One thing, a property to a line. Empty properties are left out.
+    pub fn properties(self, json: &Value, properties: &[(&str, String)]) -> anyhow::Result<()> {
+        let rows = properties.iter().filter(|(_, value)| !value.is_empty());
+        self.print(json, || {
+            aligned(rows.map(|(name, value)| [format!("{name}:"), value.clone()]).collect())
+        })
+    }
+
+    pub fn table<const N: usize>(
+        self,
+        items: Vec<Value>,
+        heading: [&str; N],
+        row: impl Fn(&Value) -> [String; N],
+    ) -> anyhow::Result<()> {
+        let list = Value::Array(items);
+        let rows = || {
+            [heading.map(str::to_owned)]
+                .into_iter()
+                .chain(list.as_array().into_iter().flatten().map(row))
+        };
+        self.print(&list, || aligned(rows().collect()))
+    }
+}
+
+/// One line on standard error.
+pub fn warn(message: &str) {
+    let _ = writeln!(io::stderr(), "keyward: {}", printable(message));
+}
+
+/// A member of a reply as a cell.
+pub fn cell(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
+        other => other.to_string(),
+    }
+}
+
+pub fn time_cell(epoch: &Value) -> String {
+    epoch
+        .as_f64()
+        .and_then(|seconds| Timestamp::from_second(seconds as i64).ok())
+        .map(|time| time.to_string())
+        .unwrap_or_default()
+}
+
+pub fn tags_cell(tags: &Value) -> String {
+    let pairs = tags
+        .as_array()
+        .into_iter()
+        .flatten()
+        .map(|tag| format!("{}={}", cell(&tag["Key"]), cell(&tag["Value"])));
+    pairs.collect::<Vec<_>>().join(", ")
+}
+
+/// Cells hold other people's text, so it is escaped before it reaches a terminal.
+fn aligned<const N: usize>(rows: Vec<[String; N]>) -> String {
+    let rows: Vec<_> = rows
+        .into_iter()
+        .map(|row| row.map(|cell| if cell.is_empty() { "-".into() } else { printable(&cell) }))
+        .collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+    });
+    let line = |row: &[String; N]| {
+        let padded: String = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell}{}  ", " ".repeat(width - cell.chars().count())))
+            .collect();
+        format!("{}\n", padded.trim_end())
+    };
+    rows.iter().map(line).collect()
+}

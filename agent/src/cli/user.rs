@@ -1,0 +1,157 @@
+//! `keyward user`.
+
+use std::path::PathBuf;
+
+use clap::Subcommand;
+use nix::unistd::{Group, User};
+use serde_json::{Value, json};
+
+use super::client::text;
+use super::output::{cell, tags_cell, time_cell};
+use super::{Client, Output, input};
+use crate::services::admin::API;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Create a user, who can do nothing without a policy
+    Create {
+        name: String,
+        /// An IAM policy document, or - for standard input
+        #[arg(long, value_name = "FILE")]
+        policy: Option<PathBuf>,
+        /// Processes of this Unix user (a name or uid) act as the user on the socket
+        #[arg(long, value_name = "USER", value_parser = uid)]
+        unix_user: Option<u32>,
+        /// Processes in this Unix group (a name or gid) act as the user on the socket
+        #[arg(long, value_name = "GROUP", value_parser = gid)]
+        unix_group: Option<u32>,
+        /// A tag, which policies see as aws:PrincipalTag/KEY
+        #[arg(long = "tag", value_name = "KEY=VALUE", value_parser = input::tag)]
+        tags: Vec<Value>,
+    },
+    /// List the users
+    List,
+    /// Show a user with its policy and the ids of its credentials
+    Show { name: String },
+    /// Delete a user and all its credentials
+    Delete { name: String },
+    /// Replace a user's policy
+    SetPolicy {
+        name: String,
+        /// An IAM policy document, or - for standard input
+        file: PathBuf,
+    },
+    /// Remove a user's policy
+    ClearPolicy { name: String },
+    /// Create an access key for AWS SDKs; its secret is shown only now
+    AccessKey { name: String },
+    /// Create a bearer token; it is shown only now
+    Token { name: String },
+    /// Remove an access key or a token
+    Revoke {
+        name: String,
+        /// The credential's id, as `user show` lists it
+        id: String,
+    },
+}
+
+pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
+    let call = async |operation, name: &str, mut members: Value| {
+        members["UserName"] = name.into();
+        client.call(&API, operation, members).await
+    };
+    match command {
+        Command::Create { name, policy, unix_user, unix_group, tags } => {
+            let policy = policy.as_deref().map(input::read_text).transpose()?;
+            let user = call("CreateUser", &name, json!({"Policy": policy, "UnixUid": unix_user, "UnixGid": unix_group, "Tags": tags})).await?;
+            output.line(&user, text(&user["Arn"]))
+        }
+        Command::List => {
+            let users = client.call_all(&API, "ListUsers", json!({}), "Users").await?;
+            output.table(users, ["NAME", "POLICY", "UID", "GID", "CREATED"], |user| {
+                let policy = if user["Policy"].is_null() { "no" } else { "yes" };
+                [
+                    cell(&user["UserName"]),
+                    policy.into(),
+                    cell(&user["UnixUid"]),
+                    cell(&user["UnixGid"]),
+                    time_cell(&user["CreatedAt"]),
+                ]
+            })
+        }
+        Command::Show { name } => show(&call("GetUser", &name, json!({})).await?, output),
+        Command::Delete { name } => {
+            output.line(&call("DeleteUser", &name, json!({})).await?, &format!("Deleted {name}"))
+        }
+        Command::SetPolicy { name, file } => output.line(
+            &call("PutUserPolicy", &name, json!({"Policy": input::read_text(&file)?})).await?,
+            &format!("Set the policy of {name}"),
+        ),
+        Command::ClearPolicy { name } => output.line(
+            &call("DeleteUserPolicy", &name, json!({})).await?,
+            &format!("Removed the policy of {name}"),
+        ),
+        Command::AccessKey { name } => {
+            let key = call("CreateAccessKey", &name, json!({})).await?;
+            output.properties(
+                &key,
+                &[
+                    ("Access key id", cell(&key["AccessKeyId"])),
+                    ("Secret access key", cell(&key["SecretAccessKey"])),
+                ],
+            )
+        }
+        Command::Token { name } => {
+            let token = call("CreateToken", &name, json!({})).await?;
+            output.properties(
+                &token,
+                &[("Token id", cell(&token["TokenId"])), ("Token", cell(&token["Token"]))],
+            )
+        }
+        Command::Revoke { name, id } => output.line(
+            &call("DeleteCredential", &name, json!({"CredentialId": id})).await?,
+            &format!("Revoked {id}"),
+        ),
+    }
+}
+
+fn show(user: &Value, output: Output) -> anyhow::Result<()> {
+    let mut properties = vec![
+        ("ARN", cell(&user["Arn"])),
+        ("Created", time_cell(&user["CreatedAt"])),
+        ("Unix uid", cell(&user["UnixUid"])),
+        ("Unix gid", cell(&user["UnixGid"])),
+        ("Tags", tags_cell(&user["Tags"])),
+    ];
+    for credential in user["Credentials"].as_array().into_iter().flatten() {
+        let kind = if credential["Type"] == "TOKEN" { "Token" } else { "Access key" };
+        properties.push((
+            kind,
+            format!(
+                "{} (created {})",
+                cell(&credential["Id"]),
+                time_cell(&credential["CreatedAt"])
+            ),
+        ));
+    }
+    properties.push((
+        "Policy",
+        serde_json::from_str(text(&user["Policy"]))
+            .map_or("none".into(), |policy: Value| policy.to_string()),
+    ));
+    output.properties(user, &properties)
+}
+
+fn uid(text: &str) -> Result<u32, String> {
+    text.parse()
+        .ok()
+        .or_else(|| Some(User::from_name(text).ok()??.uid.as_raw()))
+        .ok_or_else(|| "there is no such Unix user".into())
+}
+
+fn gid(text: &str) -> Result<u32, String> {
+    text.parse()
+        .ok()
+        .or_else(|| Some(Group::from_name(text).ok()??.gid.as_raw()))
+        .ok_or_else(|| "there is no such Unix group".into())
+}

@@ -1,0 +1,139 @@
+//! The top level of the TOML file.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::devices::DeviceTable;
+use super::listeners::ListenTable;
+use super::source::{ConfigError, Source};
+use super::{Config, DEFAULT_ACCOUNT, DEFAULT_REGION, Limits, Regions};
+use crate::aws::arn::is_region;
+use crate::keys::envelope::CacheSettings;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    data_dir: PathBuf,
+    account_id: Option<Spanned<String>>,
+    regions: Option<Spanned<Vec<String>>>,
+    default_device: Option<Spanned<String>>,
+    devices: BTreeMap<String, Spanned<DeviceTable>>,
+    #[serde(default)]
+    listen: ListenTable,
+    #[serde(default)]
+    limits: LimitsTable,
+    #[serde(default)]
+    key_cache: CacheTable,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct LimitsTable {
+    connections: Option<Spanned<u32>>,
+    body_bytes: Option<Spanned<u32>>,
+    client_timeout_seconds: Option<Spanned<u32>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct CacheTable {
+    capacity: Option<Spanned<u32>>,
+    seconds: Option<Spanned<u32>>,
+}
+
+pub fn interpret(source: &Source) -> Result<Config, ConfigError> {
+    let file: File = source.parse()?;
+    let account = source.optional("account_id", &file.account_id, |id| {
+        match id.len() == 12 && id.bytes().all(|byte| byte.is_ascii_digit()) {
+            true => Ok(id.clone()),
+            false => Err("must be twelve digits"),
+        }
+    })?;
+    let regions = source.optional("regions", &file.regions, |names| regions(names))?;
+    let regions = regions.unwrap_or_else(|| Regions {
+        default: DEFAULT_REGION.into(),
+        served: Some(vec![DEFAULT_REGION.into()]),
+    });
+    let account = account.unwrap_or_else(|| DEFAULT_ACCOUNT.into());
+    let devices = file.devices.iter().map(|(name, table)| {
+        Ok((
+            name.clone(),
+            table.get_ref().interpret(source, &Spanned::new(table.span(), name.clone()))?,
+        ))
+    });
+    Ok(Config {
+        data_dir: source.resolve(&file.data_dir),
+        devices: devices.collect::<Result<_, ConfigError>>()?,
+        default_device: default_device(source, &file)?,
+        listen: file.listen.interpret(source)?,
+        limits: limits(source, &file.limits)?,
+        key_cache: key_cache(source, &file.key_cache)?,
+        account,
+        regions,
+    })
+}
+
+fn regions(names: &[String]) -> Result<Regions, String> {
+    if let Some(name) = names.iter().find(|name| *name != "*" && !is_region(name)) {
+        return Err(format!("{name:?} is not a region name such as \"us-east-1\""));
+    }
+    let default = names
+        .first()
+        .filter(|name| *name != "*")
+        .ok_or("must start with the default region's name")?;
+    Ok(Regions {
+        default: default.clone(),
+        served: names.iter().all(|name| name != "*").then(|| names.to_vec()),
+    })
+}
+
+fn default_device(source: &Source, file: &File) -> Result<String, ConfigError> {
+    let devices: Vec<_> = file.devices.iter().collect();
+    match (&file.default_device, &devices[..]) {
+        (Some(wanted), _) => source.check("default_device", wanted, |wanted| {
+            match file.devices.contains_key(wanted) {
+                true => Ok(wanted.clone()),
+                false => Err(format!("there is no [devices.{wanted}]")),
+            }
+        }),
+        (None, [(only, _)]) => Ok(only.to_string()),
+        (None, [_, (_, second), ..]) => Err(source.error(
+            second.span(),
+            "default_device",
+            "must be set, since there are several devices",
+        )),
+        (None, []) => Err(source.error(0..0, "devices", "at least one device is needed")),
+    }
+}
+
+fn limits(source: &Source, table: &LimitsTable) -> Result<Limits, ConfigError> {
+    let default = Limits::default();
+    let timeout =
+        source.number("limits.client_timeout_seconds", &table.client_timeout_seconds, 1..=3600)?;
+    Ok(Limits {
+        connections: source
+            .number("limits.connections", &table.connections, 1..=100_000)?
+            .map_or(default.connections, |count| count as usize),
+        body_bytes: source
+            .number("limits.body_bytes", &table.body_bytes, 1024..=32 << 20)?
+            .map_or(default.body_bytes, |bytes| bytes as usize),
+        client_timeout: timeout
+            .map_or(default.client_timeout, |seconds| Duration::from_secs(seconds.into())),
+    })
+}
+
+fn key_cache(source: &Source, table: &CacheTable) -> Result<CacheSettings, ConfigError> {
+    let default = CacheSettings::default();
+    Ok(CacheSettings {
+        capacity: source
+            .number("key_cache.capacity", &table.capacity, 0..=10_000_000)?
+            .map_or(default.capacity, |count| count as usize),
+        lifetime: source
+            .number("key_cache.seconds", &table.seconds, 0..=86_400)?
+            .map_or(default.lifetime, |seconds| Duration::from_secs(seconds.into())),
+    })
+}

@@ -1,0 +1,100 @@
+//! The agent's settings, checked and typed.
+
+mod devices;
+mod file;
+mod listeners;
+mod source;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub use source::ConfigError;
+
+use crate::keys::DeviceSettings;
+use crate::keys::envelope::CacheSettings;
+use crate::services::private_ca::wire::SecurityStandard;
+
+pub const DEFAULT_ACCOUNT: &str = "123456789012";
+pub const DEFAULT_REGION: &str = "us-east-1";
+pub const DEFAULT_SOCKET: &str = "/run/keyward/keyward.sock";
+
+pub struct Config {
+    pub data_dir: PathBuf,
+    pub account: String,
+    pub regions: Regions,
+    pub devices: BTreeMap<String, DeviceConfig>,
+    pub default_device: String,
+    pub listen: Listen,
+    pub limits: Limits,
+    pub key_cache: CacheSettings,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        file::interpret(&source::Source::read(path)?)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Regions {
+    /// For requests without a signature.
+    pub default: String,
+    /// `None` serves every region.
+    pub served: Option<Vec<String>>,
+}
+
+impl Regions {
+    pub fn serves(&self, region: &str) -> bool {
+        crate::aws::arn::is_region(region)
+            && self.served.as_ref().is_none_or(|served| served.iter().any(|name| name == region))
+    }
+}
+
+pub struct DeviceConfig {
+    pub settings: DeviceSettings,
+    pub security_standard: Option<SecurityStandard>,
+}
+
+#[derive(Default)]
+pub struct Listen {
+    pub socket: PathBuf,
+    pub plain: Option<SocketAddr>,
+    pub tls: Option<SocketAddr>,
+    pub tls_certificate: Option<CertificateSource>,
+    pub public: Option<SocketAddr>,
+    pub public_url: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub enum CertificateSource {
+    Files {
+        certificate: PathBuf,
+        key: PathBuf,
+    },
+    /// One of the agent's CAs, by ARN.
+    Authority {
+        arn: String,
+        names: Vec<String>,
+        days: i64,
+    },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// On each listener.
+    pub connections: usize,
+    pub body_bytes: usize,
+    /// For a TLS handshake, for a request's head, for its body, and for a stalled reply.
+    pub client_timeout: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { connections: 512, body_bytes: 3 << 20, client_timeout: Duration::from_secs(30) }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,91 @@
+//! Files that survive a crash whole, with explicit permissions.
+
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::{self, BufWriter, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+pub const PRIVATE_DIR: u32 = 0o700;
+pub const PRIVATE_FILE: u32 = 0o600;
+pub const PUBLIC_DIR: u32 = 0o755;
+pub const PUBLIC_FILE: u32 = 0o644;
+
+/// Makes `path` and any missing parents durably. An existing directory keeps its mode.
+pub fn create_dir(path: &Path, mode: u32) -> io::Result<()> {
+    if path.is_dir() {
+        return Ok(());
+    }
+    create_dir(parent(path), mode)?;
+    match DirBuilder::new().mode(mode).create(path) {
+        Err(_) if path.is_dir() => Ok(()),
+        result => result.and_then(|()| sync_parent(path)),
+    }
+}
+
+/// Replaces `path`, so that a reader or a crash finds either the old content or the new.
+pub fn write_atomically(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
+    let mut file = AtomicFile::create(path, mode)?;
+    file.write_all(content)?;
+    file.commit()
+}
+
+/// Reads a whole stream, and fails if it is longer than `limit` bytes.
+pub fn read_bounded(source: impl Read, limit: usize) -> io::Result<Vec<u8>> {
+    let mut content = Vec::with_capacity(limit.min(8192) + 1);
+    source.take(limit as u64 + 1).read_to_end(&mut content)?;
+    if content.len() > limit {
+        return Err(io::Error::other(format!("it is larger than {limit} bytes")));
+    }
+    Ok(content)
+}
+
+pub fn sync_parent(path: &Path) -> io::Result<()> {
+    File::open(parent(path))?.sync_all()
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// A file that takes its name only on [`AtomicFile::commit`], and is removed if dropped before.
+pub struct AtomicFile {
+    writer: BufWriter<File>,
+    temporary: PathBuf,
+    destination: PathBuf,
+}
+
+impl AtomicFile {
+    pub fn create(path: &Path, mode: u32) -> io::Result<Self> {
+        let temporary =
+            parent(path).join(format!(".{}.tmp", hex::encode(crate::random::bytes::<8>())));
+        let file =
+            File::options().write(true).create_new(true).mode(PRIVATE_FILE).open(&temporary)?;
+        let file = Self { writer: BufWriter::new(file), temporary, destination: path.to_owned() };
+        file.writer.get_ref().set_permissions(Permissions::from_mode(mode))?;
+        Ok(file)
+    }
+
+    pub fn commit(mut self) -> io::Result<()> {
+        self.writer.flush()?;
+        self.writer.get_ref().sync_all()?;
+        fs::rename(&self.temporary, &self.destination)?;
+        sync_parent(&self.destination)
+    }
+}
+
+impl Write for AtomicFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.writer.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.writer.flush()
+    }
+}
+
+impl Drop for AtomicFile {
+    fn drop(&mut self) {
+        // After a commit the name is already gone.
+        let _ = fs::remove_file(&self.temporary);
+    }
+}

@@ -1,0 +1,165 @@
+//! Where PINs and passwords come from, and the memory of those that a device has rejected.
+
+use std::fs::{self, File};
+use std::io;
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use aws_lc_rs::pbkdf2;
+
+use super::DeviceError;
+use crate::secret::Secret;
+use crate::sync::lock;
+use crate::{files, random, text};
+
+const MAX_CREDENTIAL_BYTES: usize = 1024;
+const HASH_ROUNDS: NonZeroU32 = NonZeroU32::new(600_000).expect("not zero");
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum CredentialSource {
+    File(PathBuf),
+    /// The name in the unit's `LoadCredential=` or `LoadCredentialEncrypted=`.
+    Systemd(String),
+}
+
+impl CredentialSource {
+    /// Read at each login, so that a corrected file takes effect without a restart.
+    pub fn read(&self) -> Result<Secret, DeviceError> {
+        let path = match self {
+            Self::File(path) => path.clone(),
+            Self::Systemd(name) => {
+                let missing = || {
+                    DeviceError::Locked(format!(
+                        "the credential {name:?} needs LoadCredential= in the unit; CREDENTIALS_DIRECTORY is not set"
+                    ))
+                };
+                Path::new(&std::env::var_os("CREDENTIALS_DIRECTORY").ok_or_else(missing)?)
+                    .join(name)
+            }
+        };
+        let unusable = |cause: &dyn std::fmt::Display| {
+            DeviceError::Locked(format!(
+                "cannot use the PIN or password in {}: {cause}",
+                path.display()
+            ))
+        };
+        let content =
+            File::open(&path).and_then(|file| files::read_bounded(file, MAX_CREDENTIAL_BYTES));
+        let content = Secret::from(content.map_err(|cause| unusable(&cause))?);
+        // What an editor adds is removed, and what is doubtful is refused: a guess would spend a try.
+        let text = zeroize::Zeroizing::new(
+            text::decode(content.expose())
+                .ok_or_else(|| unusable(&"it is not UTF-8 or UTF-16 text"))?
+                .into_owned(),
+        );
+        match text.trim_end_matches(['\r', '\n']) {
+            "" => Err(unusable(&"it is empty")),
+            line if line.contains(char::is_control) => {
+                Err(unusable(&"it has several lines or a control character"))
+            }
+            line if line.trim() != line => Err(unusable(&"it starts or ends with a space")),
+            line => Ok(line.as_bytes().to_vec().into()),
+        }
+    }
+}
+
+/// Keeps a rejected PIN from being sent again, by this process or a later one.
+///
+/// The file holds one salted, slow hash on each line.
+pub struct RejectedPins {
+    path: PathBuf,
+    /// Spares the slow hash on each retry, and holds even if the file could not be written.
+    in_memory: Mutex<Vec<Secret>>,
+}
+
+impl RejectedPins {
+    pub fn new(state_dir: &Path) -> Self {
+        Self { path: state_dir.join("rejected-pins"), in_memory: Mutex::default() }
+    }
+
+    /// Must pass before `pin` goes to the device.
+    pub fn check(&self, pin: &Secret) -> Result<(), DeviceError> {
+        let mut in_memory = lock(&self.in_memory);
+        if !in_memory.contains(pin) {
+            let unreadable = |cause| {
+                DeviceError::Locked(format!("cannot read {}: {cause}", self.path.display()))
+            };
+            if !self.lines().map_err(unreadable)?.lines().any(|line| is_hash_of(line, pin)) {
+                return Ok(());
+            }
+            in_memory.push(pin.clone());
+        }
+        Err(DeviceError::Locked(format!(
+            "the device has rejected this PIN or password before, so it was not sent; {}",
+            self.remedy()
+        )))
+    }
+
+    /// Remembers `pin`, and returns the error to report.
+    pub fn record(&self, pin: &Secret, cause: &str) -> DeviceError {
+        lock(&self.in_memory).push(pin.clone());
+        let (salt, mut hash) = (random::bytes::<16>(), [0; 32]);
+        pbkdf2::derive(pbkdf2::PBKDF2_HMAC_SHA256, HASH_ROUNDS, &salt, pin.expose(), &mut hash);
+        let lines = self
+            .lines()
+            .map(|earlier| format!("{earlier}{} {}\n", hex::encode(salt), hex::encode(hash)));
+        if let Err(error) = lines.and_then(|lines| {
+            files::write_atomically(&self.path, lines.as_bytes(), files::PRIVATE_FILE)
+        }) {
+            tracing::error!(%error, path = ?self.path, "cannot record the rejected PIN; correct it before restarting");
+        }
+        DeviceError::Locked(format!("{cause}, and it will not be sent again; {}", self.remedy()))
+    }
+
+    fn lines(&self) -> io::Result<String> {
+        match fs::read_to_string(&self.path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(String::new()),
+            result => result,
+        }
+    }
+
+    fn remedy(&self) -> String {
+        format!("correct it, or if it is right, delete {} and restart", self.path.display())
+    }
+}
+
+fn is_hash_of(line: &str, pin: &Secret) -> bool {
+    let Some((Ok(salt), Ok(hash))) =
+        line.split_once(' ').map(|(salt, hash)| (hex::decode(salt), hex::decode(hash)))
+    else {
+        return false;
+    };
+    pbkdf2::verify(pbkdf2::PBKDF2_HMAC_SHA256, HASH_ROUNDS, &salt, pin.expose(), &hash).is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(content: &[u8]) -> Result<Secret, DeviceError> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, content).unwrap();
+        CredentialSource::File(file.path().into()).read()
+    }
+
+    #[test]
+    fn what_editors_add_is_not_part_of_the_pin() {
+        for content in [
+            &b"12 4"[..],
+            b"12 4\n",
+            b"\xef\xbb\xbf12 4\r\n\r\n",
+            b"\xff\xfe1\x002\0 \x004\0\r\0\n\0",
+        ] {
+            assert_eq!(read(content).unwrap().expose(), b"12 4");
+        }
+    }
+
+    #[test]
+    fn a_doubtful_pin_is_refused_without_being_quoted() {
+        for content in [&b"\n"[..], b"9876\n5555", b"9876 \n", b"9876\xe9"] {
+            let message = read(content).unwrap_err().to_string();
+            assert!(message.contains("cannot use") && !message.contains("9876"), "{message}");
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! One login to one token, with its pool of sessions and the handles found through it.
+
+use std::collections::HashMap;
+use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+use cryptoki::context::Pkcs11;
+use cryptoki::error::{Error, RvError};
+use cryptoki::object::ObjectHandle;
+use cryptoki::session::{Session, SessionState, UserType};
+use cryptoki::slot::{Slot, TokenInfo};
+use cryptoki::types::RawAuthPin;
+
+use super::Pkcs11Settings;
+use super::failure::{Failure, describe, is_absence};
+use super::module::{Epoch, ModuleUse};
+use crate::keys::login::RejectedPins;
+use crate::keys::{DeviceError, KeyId};
+use crate::sync::lock;
+
+const MAX_CACHED_HANDLES: usize = 4096;
+
+pub struct Connection {
+    context: Pkcs11,
+    slot: Slot,
+    epoch: Epoch,
+    /// Sessions stay open until the connection ends: closing the last one would log out.
+    idle: Mutex<Vec<Session>>,
+    handles: Mutex<HashMap<KeyId, ObjectHandle>>,
+    /// Some tokens race when an object is made or destroyed during a search.
+    objects: RwLock<()>,
+}
+
+/// A session that one call has to itself.
+pub struct Lease<'a> {
+    pub session: Session,
+    connection: &'a Connection,
+}
+
+impl Connection {
+    pub fn open(
+        module: &ModuleUse<'_>,
+        settings: &Pkcs11Settings,
+        rejected_pins: &RejectedPins,
+    ) -> Result<Self, Failure> {
+        // Slot numbers change on replug and reboot, so the token is looked up every time.
+        let (slot, token) = settings
+            .uri
+            .find_token(&module.context)
+            .map_err(|cause| Failure::Lost(cause.to_string()))?;
+        let connection = Self {
+            context: module.context.clone(),
+            slot,
+            epoch: module.epoch(),
+            idle: Mutex::default(),
+            handles: Mutex::default(),
+            objects: RwLock::default(),
+        };
+        connection.run(|lease| log_in(&lease.session, &token, settings, rejected_pins))?;
+        Ok(connection)
+    }
+
+    pub fn is_current(&self) -> bool {
+        self.epoch.is_current()
+    }
+
+    pub fn run<T>(
+        &self,
+        work: impl FnOnce(&Lease<'_>) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        let idle = lock(&self.idle).pop();
+        // Read-write, because some tokens have no other kind.
+        let session = idle.map_or_else(|| self.context.open_rw_session_no_drop(self.slot), Ok)?;
+        let lease = Lease { session, connection: self };
+        let outcome = work(&lease).map_err(|failure| match failure {
+            Failure::Unexplained(cause) if lease.check_alive().is_ok() => {
+                DeviceError::Failed(cause).into()
+            }
+            Failure::Unexplained(cause) => Failure::Lost(cause),
+            other => other,
+        });
+        lock(&self.idle).push(lease.session);
+        outcome
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        // After a restart of the module, the same numbers name other sessions.
+        if self.epoch.is_current() {
+            lock(&self.idle).drain(..).for_each(|session| drop(session.close()));
+        }
+    }
+}
+
+impl Lease<'_> {
+    pub fn check_alive(&self) -> Result<(), Failure> {
+        match self
+            .session
+            .get_session_info()
+            .map_err(|error| Failure::Lost(describe(&error)))?
+            .session_state()
+        {
+            SessionState::RwUser | SessionState::RoUser => Ok(()),
+            _ => Err(Failure::Lost("the token has logged out".into())),
+        }
+    }
+
+    pub fn mechanism_info(
+        &self,
+        mechanism: cryptoki::mechanism::MechanismType,
+    ) -> Result<cryptoki::mechanism::MechanismInfo, Error> {
+        self.connection.context.get_mechanism_info(self.connection.slot, mechanism)
+    }
+
+    pub fn cached_handle(
+        &self,
+        id: KeyId,
+        find: impl FnOnce() -> Result<ObjectHandle, Failure>,
+    ) -> Result<ObjectHandle, Failure> {
+        if let Some(handle) = lock(&self.connection.handles).get(&id) {
+            return Ok(*handle);
+        }
+        let _searching = self.lock_for_search();
+        let handle = find()?;
+        let mut handles = lock(&self.connection.handles);
+        if handles.len() >= MAX_CACHED_HANDLES {
+            handles.clear();
+        }
+        handles.insert(id, handle);
+        Ok(handle)
+    }
+
+    /// Hold this while making or destroying the key `id`.
+    pub fn lock_for_change(&self, id: KeyId) -> RwLockWriteGuard<'_, ()> {
+        let guard = self.connection.objects.write().unwrap_or_else(PoisonError::into_inner);
+        lock(&self.connection.handles).remove(&id);
+        guard
+    }
+
+    fn lock_for_search(&self) -> RwLockReadGuard<'_, ()> {
+        self.connection.objects.read().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn log_in(
+    session: &Session,
+    token: &TokenInfo,
+    settings: &Pkcs11Settings,
+    rejected_pins: &RejectedPins,
+) -> Result<(), Failure> {
+    let refuse = |reason: &str| {
+        Err(DeviceError::Locked(format!("token {:?}: {reason}", token.label())).into())
+    };
+    if token.user_pin_locked() {
+        return refuse("its PIN is locked; reset it with the vendor's tool");
+    }
+    if token.user_pin_final_try() {
+        return refuse(
+            "one more wrong PIN would lock it, so none was sent; log in once with the vendor's tool",
+        );
+    }
+    let pin = settings.pin.read()?;
+    rejected_pins.check(&pin)?;
+    match session.login_with_raw(UserType::User, &RawAuthPin::new(Box::new(pin.expose().to_vec())))
+    {
+        Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(()),
+        Err(error @ Error::Pkcs11(code, _)) if is_absence(code) => Err(error.into()),
+        // Some tokens report a wrong PIN as a general error, so any other failure may have spent a try.
+        Err(error) => Err(rejected_pins
+            .record(
+                &pin,
+                &format!("token {:?} rejected the PIN ({})", token.label(), describe(&error)),
+            )
+            .into()),
+    }
+}

@@ -1,0 +1,160 @@
+//! A vendor's library. PKCS#11 allows it one context in a process, however many devices use it.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::time::{Duration, Instant};
+
+use cryptoki::context::{CInitializeArgs, CInitializeFlags, Pkcs11};
+use cryptoki::error::{Error, RvError};
+
+use super::failure::describe;
+use crate::keys::DeviceError;
+use crate::sync::lock;
+
+/// A restart disturbs the module's other tokens, so an absent one must not cause a stream of them.
+const RESTART_INTERVAL: Duration = Duration::from_secs(2);
+
+/// Global because the libraries' own state is. Each entry counts its devices.
+static LIBRARIES: Mutex<BTreeMap<PathBuf, (usize, Arc<Library>)>> = Mutex::new(BTreeMap::new());
+
+/// One device's share of a library. The last to be dropped finalizes it.
+pub struct Module(Arc<Library>);
+
+#[derive(Default)]
+struct Library {
+    path: PathBuf,
+    /// Every call holds this for reading, so that a restart waits for them all.
+    state: RwLock<State>,
+    epoch: Arc<AtomicU64>,
+}
+
+#[derive(Default)]
+struct State {
+    context: Option<Pkcs11>,
+    initialized: bool,
+    restarted_at: Option<Instant>,
+}
+
+/// Keeps the library initialized while it lives.
+pub struct ModuleUse<'a> {
+    pub context: Pkcs11,
+    library: &'a Library,
+    state: RwLockReadGuard<'a, State>,
+}
+
+/// Tells whether handles from one initialization still mean anything.
+pub struct Epoch {
+    number: u64,
+    current: Arc<AtomicU64>,
+}
+
+impl Module {
+    pub fn at(path: &Path) -> Self {
+        let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+        let mut libraries = lock(&LIBRARIES);
+        let (users, library) = libraries
+            .entry(path.clone())
+            .or_insert_with(|| (0, Arc::new(Library { path, ..Library::default() })));
+        *users += 1;
+        Self(library.clone())
+    }
+
+    pub fn enter(&self) -> Result<ModuleUse<'_>, DeviceError> {
+        loop {
+            let state = self.0.state.read().unwrap_or_else(PoisonError::into_inner);
+            if let Some(context) = state.context.clone().filter(|_| state.initialized) {
+                return Ok(ModuleUse { context, library: &self.0, state });
+            }
+            drop(state);
+            self.0.initialize()?;
+        }
+    }
+}
+
+impl Drop for Module {
+    fn drop(&mut self) {
+        let mut libraries = lock(&LIBRARIES);
+        if let Some((users, library)) = libraries.get_mut(&self.0.path) {
+            *users -= 1;
+            if *users == 0 {
+                // It stays loaded: unloading runs vendor code that is known to crash.
+                library.finalize(&mut library.exclusive());
+            }
+        }
+    }
+}
+
+impl ModuleUse<'_> {
+    pub fn epoch(&self) -> Epoch {
+        Epoch {
+            number: self.library.epoch.load(Ordering::SeqCst),
+            current: self.library.epoch.clone(),
+        }
+    }
+
+    /// Waits for all calls and finalizes; the next use initializes. False if it is too soon.
+    pub fn restart(self) -> bool {
+        let (library, epoch) = (self.library, self.epoch());
+        if self.state.restarted_at.is_some_and(|time| time.elapsed() < RESTART_INTERVAL) {
+            return false;
+        }
+        drop(self);
+        let mut state = library.exclusive();
+        if epoch.is_current() {
+            library.finalize(&mut state);
+            state.restarted_at = Some(Instant::now());
+        }
+        true
+    }
+}
+
+impl Epoch {
+    pub fn is_current(&self) -> bool {
+        self.current.load(Ordering::SeqCst) == self.number
+    }
+}
+
+impl Library {
+    fn exclusive(&self) -> RwLockWriteGuard<'_, State> {
+        self.state.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn initialize(&self) -> Result<(), DeviceError> {
+        let mut state = self.exclusive();
+        if state.initialized {
+            return Ok(());
+        }
+        let failed = |error: Error| {
+            DeviceError::Unavailable(format!(
+                "cannot start the module {}: {}",
+                self.path.display(),
+                describe(&error)
+            ))
+        };
+        let context =
+            state.context.clone().map_or_else(|| Pkcs11::new(&self.path), Ok).map_err(failed)?;
+        match state
+            .context
+            .insert(context)
+            .initialize(CInitializeArgs::new(CInitializeFlags::OS_LOCKING_OK))
+        {
+            Ok(()) | Err(Error::Pkcs11(RvError::CryptokiAlreadyInitialized, _)) => {
+                state.initialized = true
+            }
+            Err(error) => return Err(failed(error)),
+        }
+        Ok(())
+    }
+
+    fn finalize(&self, state: &mut State) {
+        self.epoch.fetch_add(1, Ordering::SeqCst);
+        if let Some(context) = state.context.clone().filter(|_| state.initialized)
+            && let Err(error) = context.finalize()
+        {
+            tracing::debug!(cause = describe(&error), "the module did not finalize");
+        }
+        state.initialized = false;
+    }
+}

@@ -1,0 +1,192 @@
+//! The record of which keys are in which device.
+//!
+//! A key is `pending` before the device makes it, `live` from the transaction that gives it an
+//! owner, and `doomed` from the transaction that removes that owner. [`Registry::sweep`] destroys
+//! doomed keys. So a crash at any point neither loses a key in use nor strands an unused one.
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::{Device, DeviceError, Devices, KeyError, KeyId, SigningKey, WrappingKey};
+use crate::clock::{self, SharedClock};
+use crate::pki::public_key::PublicKey;
+use crate::store::{Row, Store, StoreError, Tx};
+
+/// Longer than any device call can be waited for.
+const PENDING_LIMIT: SignedDuration = SignedDuration::from_mins(30);
+const SWEEP_BATCH: i64 = 100;
+
+/// A key, and the name of the device that holds it.
+#[derive(Clone)]
+pub struct Held<K> {
+    pub device: String,
+    pub key: K,
+}
+
+#[derive(Clone)]
+pub struct Registry {
+    store: Store,
+    devices: Devices,
+    clock: SharedClock,
+}
+
+impl Registry {
+    /// Dooms the keys that an earlier process was still making.
+    pub async fn open(
+        store: Store,
+        devices: Devices,
+        clock: SharedClock,
+    ) -> Result<Self, StoreError> {
+        store.write(|tx| doom_pending(tx, Timestamp::MAX)).await?;
+        Ok(Self { store, devices, clock })
+    }
+
+    pub fn devices(&self) -> &Devices {
+        &self.devices
+    }
+
+    /// Records a pending key, then runs `create`, which makes it and commits its owner.
+    ///
+    /// Unless `create` has called `activate` in a transaction that committed, the key is doomed.
+    pub async fn create_key<T, E, F>(
+        &self,
+        device: &Device,
+        create: impl FnOnce(KeyId) -> F,
+    ) -> Result<T, E>
+    where
+        F: Future<Output = Result<T, E>>,
+        E: From<StoreError>,
+    {
+        let (id, device, now) = (KeyId::random(), device.name().to_owned(), self.clock.now());
+        let insert = "INSERT INTO device_keys (id, device, state, created_at) VALUES ($1, $2, 'pending', $3)";
+        self.store.write(move |tx| tx.execute(insert, &[&id.to_string(), &device, &now])).await?;
+        let outcome = create(id).await;
+        let abandon = "UPDATE device_keys SET state = 'doomed' WHERE id = $1 AND state = 'pending'";
+        if let Err(error) =
+            self.store.write(move |tx| tx.execute(abandon, &[&id.to_string()])).await
+        {
+            tracing::warn!(%error, %id, "an unused key stays in its device until a later sweep");
+        }
+        outcome
+    }
+
+    /// Destroys doomed keys. One whose device is away stays doomed, for a later sweep.
+    pub async fn sweep(&self) -> Result<(), KeyError> {
+        let abandoned_before = clock::add(self.clock.now(), -PENDING_LIMIT);
+        let select = "SELECT id, device, state FROM device_keys
+                      WHERE state <> 'live' AND (state = 'doomed' OR created_at < $1) LIMIT $2";
+        let read = |row: &Row<'_>| Ok((row.parse::<KeyId>("id")?, row.get::<String>("device")?));
+        let unused = self
+            .store
+            .read(move |tx| tx.all(select, &[&abandoned_before, &SWEEP_BATCH], read))
+            .await?;
+        let mut outcome = Ok(());
+        for (id, device) in unused {
+            outcome = outcome.and(self.destroy(id, &device, abandoned_before).await);
+        }
+        outcome
+    }
+
+    async fn destroy(
+        &self,
+        id: KeyId,
+        device: &str,
+        abandoned_before: Timestamp,
+    ) -> Result<(), KeyError> {
+        // A TPM key is destroyed by erasing its blob, which must leave the write-ahead log too.
+        let erase = "UPDATE device_keys SET blob = NULL WHERE id = $1 AND state = 'doomed'";
+        let doomed = self.store.write(move |tx| {
+            doom_pending(tx, abandoned_before).and_then(|()| tx.execute(erase, &[&id.to_string()]))
+        });
+        if doomed.await? == 0 {
+            return Ok(());
+        }
+        self.store.scrub().await?;
+        self.devices.named(device)?.destroy(id).await?;
+        self.store
+            .write(move |tx| {
+                tx.execute("DELETE FROM device_keys WHERE id = $1", &[&id.to_string()])
+            })
+            .await?;
+        tracing::info!(%id, device, "destroyed a key");
+        Ok(())
+    }
+
+    /// The device that holds `held`.
+    pub fn device_of<K>(&self, held: &Held<K>) -> Result<&Device, DeviceError> {
+        self.devices.named(&held.device)
+    }
+}
+
+impl SigningKey {
+    pub fn activate(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+        activate(tx, self.id, self.algorithm.name(), Some(&self.public_key), &self.blob)
+    }
+
+    pub fn load(tx: &Tx<'_>, id: KeyId) -> Result<Held<Self>, StoreError> {
+        load(tx, id, |row, public_key| {
+            let public_key = public_key
+                .ok_or_else(|| StoreError::corrupt("a signing key without a public half"))?;
+            Ok(Self { id, algorithm: row.parse("kind")?, public_key, blob: row.get("blob")? })
+        })
+    }
+}
+
+impl WrappingKey {
+    pub fn activate(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+        activate(tx, self.id, self.method.name(), self.public_key.as_ref(), &self.blob)
+    }
+
+    pub fn load(tx: &Tx<'_>, id: KeyId) -> Result<Held<Self>, StoreError> {
+        load(tx, id, |row, public_key| {
+            Ok(Self { id, method: row.parse("kind")?, public_key, blob: row.get("blob")? })
+        })
+    }
+}
+
+/// Call in the transaction that removes the key's owner.
+pub fn doom(tx: &Tx<'_>, id: KeyId) -> Result<(), StoreError> {
+    tx.execute("UPDATE device_keys SET state = 'doomed' WHERE id = $1", &[&id.to_string()])
+        .map(drop)
+}
+
+fn doom_pending(tx: &Tx<'_>, before: Timestamp) -> Result<(), StoreError> {
+    tx.execute(
+        "UPDATE device_keys SET state = 'doomed' WHERE state <> 'live' AND created_at < $1",
+        &[&before],
+    )
+    .map(drop)
+}
+
+fn activate(
+    tx: &Tx<'_>,
+    id: KeyId,
+    kind: &str,
+    public_key: Option<&PublicKey>,
+    blob: &[u8],
+) -> Result<(), StoreError> {
+    let update = "UPDATE device_keys SET state = 'live', kind = $2, public_key = $3, blob = $4 WHERE id = $1 AND state = 'pending'";
+    match tx
+        .execute(update, &[&id.to_string(), &kind, &public_key.map(PublicKey::to_der), &blob])?
+    {
+        1 => Ok(()),
+        _ => Err(StoreError::Failed(format!("key {id} was given up before it was ready"))),
+    }
+}
+
+fn load<K>(
+    tx: &Tx<'_>,
+    id: KeyId,
+    read: impl FnOnce(&Row<'_>, Option<PublicKey>) -> Result<K, StoreError>,
+) -> Result<Held<K>, StoreError> {
+    let select =
+        "SELECT device, kind, public_key, blob FROM device_keys WHERE id = $1 AND state = 'live'";
+    let held = tx.first(select, &[&id.to_string()], |row| {
+        let public_key =
+            row.get::<Option<Vec<u8>>>("public_key")?.map(|der| PublicKey::from_der(&der));
+        Ok(Held {
+            device: row.get("device")?,
+            key: read(row, public_key.transpose().map_err(StoreError::corrupt)?)?,
+        })
+    });
+    held?.ok_or_else(|| StoreError::corrupt(format!("key {id} has no record")))
+}

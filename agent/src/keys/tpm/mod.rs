@@ -1,0 +1,208 @@
+//! TPM 2.0, through `tss-esapi`.
+//!
+//! Keys are blobs that the TPM has encrypted under a parent derived from its owner seed, so they
+//! survive a reset and use none of its storage. No key is bound to PCRs.
+
+mod blob;
+mod connection;
+mod failure;
+mod templates;
+
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use tss_esapi::TctiNameConf;
+use tss_esapi::constants::tss::{TPM2_RH_NULL, TPM2_ST_HASHCHECK};
+use tss_esapi::interface_types::algorithm::HashingAlgorithm;
+use tss_esapi::structures::{HashScheme, Signature, SignatureScheme};
+use tss_esapi::tss2_esys::TPMT_TK_HASHCHECK;
+
+pub use blob::KeyBlob;
+use connection::Connection;
+use failure::{Failure, failed};
+
+use super::backend::Backend;
+use super::login::RejectedPins;
+use super::{CredentialSource, DataKey, DeviceError, KeyId, SigningKey, WrapMethod, WrappingKey};
+use crate::pki::algorithm::{Hash, KeyAlgorithm, Scheme, SigningAlgorithm};
+use crate::pki::signed::ecdsa_signature;
+use crate::random;
+use crate::secret::Secret;
+use crate::sync::lock;
+
+const SALT_BYTES: usize = 32;
+const WRAP_CONTEXT: &str = "keyward data key";
+
+#[derive(Clone, Debug)]
+pub struct TpmSettings {
+    pub tcti: TctiNameConf,
+    pub owner_password: Option<CredentialSource>,
+    /// An existing storage key to use in place of the one derived from the owner seed.
+    pub parent_handle: Option<u32>,
+}
+
+impl TpmSettings {
+    /// Takes a TCTI string or a device's path. A bare `device` means the resource manager.
+    pub fn new(tcti: &str) -> Result<Self, &'static str> {
+        let tcti = match tcti {
+            "device" | "device:" => "device:/dev/tpmrm0".to_owned(),
+            path if path.starts_with('/') => format!("device:{path}"),
+            other => other.to_owned(),
+        };
+        let tcti = tcti.parse().map_err(|_| "expected a path such as /dev/tpmrm0, or a TCTI such as swtpm:host=127.0.0.1,port=2321")?;
+        Ok(Self { tcti, owner_password: None, parent_handle: None })
+    }
+}
+
+pub(super) struct Tpm {
+    settings: TpmSettings,
+    pinned_parent: PathBuf,
+    rejected_passwords: RejectedPins,
+    /// Only the device's one thread takes this lock.
+    connection: Mutex<Option<Connection>>,
+}
+
+impl Tpm {
+    pub fn new(settings: TpmSettings, state_dir: &Path) -> Self {
+        Self {
+            settings,
+            pinned_parent: state_dir.join("tpm-parent"),
+            rejected_passwords: RejectedPins::new(state_dir),
+            connection: Mutex::default(),
+        }
+    }
+
+    /// Runs `work`, and once more on a new connection if the TPM was reset or ran out of memory.
+    fn with_connection<T>(
+        &self,
+        work: impl Fn(&mut Connection) -> Result<T, Failure>,
+    ) -> Result<T, DeviceError> {
+        let mut current = lock(&self.connection);
+        let mut attempt = || {
+            let mut connection = current.take().map_or_else(|| Connection::open(self), Ok)?;
+            let outcome = work(&mut connection);
+            // Dropping a connection flushes its session and objects.
+            if matches!(outcome, Ok(_) | Err(Failure::Final(_))) {
+                *current = Some(connection);
+            }
+            outcome
+        };
+        let outcome = match attempt() {
+            Err(Failure::Lost(_)) => attempt(),
+            outcome => outcome,
+        };
+        let outcome = match outcome {
+            Err(Failure::OutOfMemory) => {
+                connection::flush_abandoned(&self.settings).and_then(|()| attempt())
+            }
+            outcome => outcome,
+        };
+        outcome.map_err(|failure| match failure {
+            Failure::ParentRefused => self
+                .rejected_passwords
+                .record(&Vec::new().into(), "the parent key rejected the empty password"),
+            other => other.into(),
+        })
+    }
+
+    /// A key for one data key alone. Real chips lack symmetric encryption, but all have HMAC.
+    fn derive(&self, key: &WrappingKey, salt: &[u8]) -> Result<DataKey, DeviceError> {
+        self.with_connection(|connection| {
+            let handle = connection.load(key.id, &key.blob)?;
+            let input = [WRAP_CONTEXT.as_bytes(), salt].concat().try_into()?;
+            let derived =
+                connection.context.hmac(handle.into(), input, HashingAlgorithm::Sha256)?;
+            Ok(DataKey(derived.value().to_vec().into()))
+        })
+    }
+}
+
+impl Backend for Tpm {
+    fn generate_signing_key(
+        &self,
+        id: KeyId,
+        algorithm: KeyAlgorithm,
+    ) -> Result<SigningKey, DeviceError> {
+        self.with_connection(|connection| {
+            let blob = connection.create(templates::signing_key(algorithm)?, algorithm.name())?;
+            Ok(SigningKey {
+                id,
+                algorithm,
+                public_key: templates::public_key(&blob.public, algorithm)?,
+                blob: blob.to_der()?,
+            })
+        })
+    }
+
+    fn sign(
+        &self,
+        key: &SigningKey,
+        algorithm: SigningAlgorithm,
+        digest: &[u8],
+    ) -> Result<Vec<u8>, DeviceError> {
+        let hash_scheme = HashScheme::new(match algorithm.hash() {
+            Hash::Sha256 => HashingAlgorithm::Sha256,
+            Hash::Sha384 => HashingAlgorithm::Sha384,
+            Hash::Sha512 => HashingAlgorithm::Sha512,
+        });
+        let scheme = match algorithm.scheme() {
+            Scheme::Ecdsa => SignatureScheme::EcDsa { hash_scheme },
+            Scheme::Pkcs1 => SignatureScheme::RsaSsa { hash_scheme },
+            Scheme::Pss => SignatureScheme::RsaPss { hash_scheme },
+        };
+        // An unrestricted key signs any digest, so the proof that the TPM hashed it may be empty.
+        let no_ticket = TPMT_TK_HASHCHECK {
+            tag: TPM2_ST_HASHCHECK,
+            hierarchy: TPM2_RH_NULL,
+            digest: Default::default(),
+        };
+        self.with_connection(|connection| {
+            let handle = connection.load(key.id, &key.blob)?;
+            let signature =
+                connection.context.sign(handle, digest.try_into()?, scheme, no_ticket.try_into()?);
+            match signature.map_err(|error| failure::of_algorithm(error, algorithm.name()))? {
+                Signature::RsaSsa(rsa) | Signature::RsaPss(rsa) => Ok(rsa.signature().to_vec()),
+                Signature::EcDsa(ec) => {
+                    ecdsa_signature(ec.signature_r(), ec.signature_s()).map_err(failed)
+                }
+                _ => Err(failed("it made another kind of signature")),
+            }
+        })
+    }
+
+    fn wrap_methods(&self) -> Vec<WrapMethod> {
+        vec![WrapMethod::TpmHmac]
+    }
+
+    fn generate_wrapping_key(
+        &self,
+        id: KeyId,
+        method: WrapMethod,
+    ) -> Result<WrappingKey, DeviceError> {
+        let blob = self.with_connection(|connection| {
+            Ok(connection.create(templates::hmac_key()?, "HMAC")?.to_der()?)
+        })?;
+        Ok(WrappingKey { id, method, public_key: None, blob })
+    }
+
+    fn wrap(&self, key: &WrappingKey, data_key: &Secret) -> Result<Vec<u8>, DeviceError> {
+        let salt = random::bytes::<SALT_BYTES>();
+        Ok([&salt[..], &self.derive(key, &salt)?.seal(&[WRAP_CONTEXT], data_key.expose())?]
+            .concat())
+    }
+
+    fn unwrap(&self, key: &WrappingKey, wrapped: &[u8]) -> Result<Secret, DeviceError> {
+        let (salt, sealed) =
+            wrapped.split_at_checked(SALT_BYTES).ok_or(DeviceError::Undecryptable)?;
+        self.derive(key, salt)?.open(&[WRAP_CONTEXT], sealed)
+    }
+
+    /// The TPM stores nothing. The key ends when the last copy of its blob is erased.
+    fn destroy(&self, id: KeyId) -> Result<(), DeviceError> {
+        self.with_connection(|connection| connection.unload(|loaded| loaded == id))
+    }
+
+    fn health(&self) -> Result<(), DeviceError> {
+        self.with_connection(Connection::check_alive)
+    }
+}

@@ -1,0 +1,112 @@
+//! The public areas of the objects that the agent asks a TPM to make.
+
+use tss_esapi::Result;
+use tss_esapi::attributes::ObjectAttributesBuilder;
+use tss_esapi::interface_types::algorithm::HashingAlgorithm;
+use tss_esapi::interface_types::ecc::EccCurve;
+use tss_esapi::structures::{
+    EccScheme, KeyDerivationFunctionScheme, KeyedHashScheme, Public, PublicEccParameters,
+    PublicKeyedHashParameters, PublicRsaParameters, RsaExponent, RsaScheme,
+    SymmetricDefinitionObject,
+};
+
+use super::failure::{Failure, failed};
+use crate::pki::algorithm::{Curve, KeyAlgorithm, KeyShape};
+use crate::pki::public_key::PublicKey;
+
+/// The TPM derives the parent from its seed and this template. Any change would lose every key.
+pub fn parent_template() -> Result<Public> {
+    let parameters = PublicEccParameters::new(
+        SymmetricDefinitionObject::AES_128_CFB,
+        EccScheme::Null,
+        EccCurve::NistP256,
+        KeyDerivationFunctionScheme::Null,
+    );
+    ecc(bound_to_tpm().with_restricted(true).with_decrypt(true), parameters)
+}
+
+/// The scheme is left open, so that each signature can pick its hash and padding.
+pub fn signing_key(algorithm: KeyAlgorithm) -> Result<Public> {
+    let attributes = bound_to_tpm().with_sign_encrypt(true);
+    match algorithm.shape() {
+        KeyShape::Rsa { bits } => Ok(Public::Rsa {
+            object_attributes: attributes.build()?,
+            name_hashing_algorithm: HashingAlgorithm::Sha256,
+            auth_policy: Default::default(),
+            parameters: PublicRsaParameters::new(
+                SymmetricDefinitionObject::Null,
+                RsaScheme::Null,
+                bits.try_into()?,
+                RsaExponent::default(),
+            ),
+            unique: Default::default(),
+        }),
+        KeyShape::Ec(curve) => {
+            let curve = match curve {
+                Curve::P256 => EccCurve::NistP256,
+                Curve::P384 => EccCurve::NistP384,
+                Curve::P521 => EccCurve::NistP521,
+            };
+            ecc(
+                attributes,
+                PublicEccParameters::new(
+                    SymmetricDefinitionObject::Null,
+                    EccScheme::Null,
+                    curve,
+                    KeyDerivationFunctionScheme::Null,
+                ),
+            )
+        }
+    }
+}
+
+pub fn hmac_key() -> Result<Public> {
+    Ok(Public::KeyedHash {
+        object_attributes: bound_to_tpm().with_sign_encrypt(true).build()?,
+        name_hashing_algorithm: HashingAlgorithm::Sha256,
+        auth_policy: Default::default(),
+        parameters: PublicKeyedHashParameters::new(KeyedHashScheme::HMAC_SHA_256),
+        unique: Default::default(),
+    })
+}
+
+pub fn public_key(
+    public: &Public,
+    algorithm: KeyAlgorithm,
+) -> std::result::Result<PublicKey, Failure> {
+    match (public, algorithm.shape()) {
+        // The template leaves the exponent at the TPM's default.
+        (Public::Rsa { unique, .. }, KeyShape::Rsa { .. }) => {
+            PublicKey::rsa(unique, &[1, 0, 1]).map_err(failed)
+        }
+        (Public::Ecc { unique, .. }, KeyShape::Ec(curve)) => {
+            let padded = |coordinate: &[u8]| {
+                [&vec![0; curve.field_bytes().saturating_sub(coordinate.len())], coordinate]
+                    .concat()
+            };
+            PublicKey::ec(curve, &[vec![4], padded(unique.x()), padded(unique.y())].concat())
+                .map_err(failed)
+        }
+        _ => Err(failed("it made another kind of key")),
+    }
+}
+
+fn ecc(attributes: ObjectAttributesBuilder, parameters: PublicEccParameters) -> Result<Public> {
+    Ok(Public::Ecc {
+        object_attributes: attributes.build()?,
+        name_hashing_algorithm: HashingAlgorithm::Sha256,
+        auth_policy: Default::default(),
+        parameters,
+        unique: Default::default(),
+    })
+}
+
+/// Made inside the TPM and never able to leave it. `noDA`, because power cuts count as attacks.
+fn bound_to_tpm() -> ObjectAttributesBuilder {
+    ObjectAttributesBuilder::new()
+        .with_fixed_tpm(true)
+        .with_fixed_parent(true)
+        .with_sensitive_data_origin(true)
+        .with_user_with_auth(true)
+        .with_no_da(true)
+}

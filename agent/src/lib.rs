@@ -1,0 +1,24 @@
+//! The Keyward agent. This library is internal: the public interface is the HTTP APIs, the
+//! commands, the configuration file and the stored data.
+
+#[macro_use]
+mod named_enum;
+#[macro_use]
+pub mod aws;
+
+pub mod audit;
+pub mod auth;
+pub mod cli;
+pub mod clock;
+pub mod config;
+pub mod files;
+pub mod json;
+pub mod keys;
+pub mod pki;
+pub mod random;
+pub mod secret;
+pub mod server;
+pub mod services;
+pub mod store;
+pub mod sync;
+pub mod text;

@@ -1,0 +1,137 @@
+//! The path of every API request: read, authenticate, find the operation, run it, audit, reply.
+
+use bytes::Bytes;
+use hyper::body::Incoming;
+use hyper::http::request::Parts;
+use hyper::{Method, Response, StatusCode};
+
+use super::body::Body;
+use super::router::Router;
+use crate::auth::{Authenticated, Caller, Origin, Scope};
+use crate::aws::ApiError;
+use crate::aws::json_protocol::{self, REGION_HEADER, TARGET_HEADER};
+use crate::services::{APIS, Api, Call, Operation, Trail};
+
+/// A request whose caller and operation are known.
+struct Accepted<'a> {
+    body: Body<'a>,
+    caller: Caller,
+    region: String,
+    operation: &'static Operation,
+}
+
+impl Router {
+    pub(super) async fn respond_as_aws(
+        &self,
+        head: &Parts,
+        body: Incoming,
+        origin: &Origin,
+    ) -> Response<Bytes> {
+        let found = find_operation(head);
+        let action = found.as_ref().map_or("unknown".to_owned(), |(api, operation)| {
+            format!("{}:{}", api.service, operation.name)
+        });
+        let trail = Trail::new(&self.services.core, origin, &action);
+        let request_id = trail.request_id.clone();
+        let outcome = match self.accept(head, body, origin, found, &trail).await {
+            Err(error) => trail.finish(Err(error)).await,
+            Ok(Accepted { body, caller, region, operation }) => {
+                let call =
+                    Call::new(trail, caller, origin.clone(), &region, action, operation.effect);
+                let run = async {
+                    (operation.run)(
+                        &self.services,
+                        &call,
+                        &json_protocol::members(head, &body.bytes)?,
+                    )
+                    .await
+                };
+                call.finish(
+                    run.await
+                        .map_err(|error| error.with_constraint_code(operation.constraint_code)),
+                )
+                .await
+            }
+        };
+        json_protocol::response(outcome, &request_id)
+    }
+
+    async fn accept(
+        &self,
+        head: &Parts,
+        body: Incoming,
+        origin: &Origin,
+        found: Result<(&'static Api, &'static Operation), ApiError>,
+        trail: &Trail,
+    ) -> Result<Accepted<'_>, ApiError> {
+        let body = self.bodies.read(body).await?;
+        let mut credential = None;
+        let authenticated =
+            self.authenticator.authenticate(head, &body.bytes, origin, &mut credential).await;
+        trail.edit(|entry| entry.credential = credential);
+        let Authenticated { caller, scope } = authenticated?;
+        trail.edit(|entry| entry.caller.clone_from(&caller.arn));
+        let (api, operation) = found?;
+        Ok(Accepted { body, caller, region: self.region(head, api, scope)?, operation })
+    }
+
+    /// A signature names its region. Without one, a header may.
+    fn region(&self, head: &Parts, api: &Api, scope: Option<Scope>) -> Result<String, ApiError> {
+        let badly_scoped = |message: String| ApiError {
+            is_denial: true,
+            ..ApiError::new("InvalidSignatureException", message).with_status(StatusCode::FORBIDDEN)
+        };
+        let unserved = |region: &str| {
+            format!(
+                "this agent does not serve the region {region:?}; its default is {}",
+                self.regions.default
+            )
+        };
+        match (scope, head.headers.get(REGION_HEADER)) {
+            (Some(scope), _) if scope.service != api.service => Err(badly_scoped(format!(
+                "the credential must be scoped to the service {}",
+                api.service
+            ))),
+            (Some(scope), _) if !self.regions.serves(&scope.region) => {
+                Err(badly_scoped(unserved(&scope.region)))
+            }
+            (Some(scope), _) => Ok(scope.region),
+            (None, Some(header)) => match String::from_utf8_lossy(header.as_bytes()) {
+                region if self.regions.serves(&region) => Ok(region.into_owned()),
+                region => Err(ApiError::new("InvalidParameterValue", unserved(&region))),
+            },
+            (None, None) => Ok(self.regions.default.clone()),
+        }
+    }
+}
+
+fn find_operation(head: &Parts) -> Result<(&'static Api, &'static Operation), ApiError> {
+    if head.headers.contains_key("smithy-protocol") {
+        return Err(ApiError::new(
+            "UnknownOperationException",
+            "this agent speaks AWS JSON 1.1, not CBOR",
+        ));
+    }
+    if head.method != Method::POST || head.uri.path() != "/" {
+        return Err(ApiError::new(
+            "UnknownOperationException",
+            "there is nothing at this method and path",
+        )
+        .with_status(StatusCode::NOT_FOUND));
+    }
+    let target = head
+        .headers
+        .get(TARGET_HEADER)
+        .ok_or_else(|| ApiError::new("MissingAction", "the X-Amz-Target header is missing"))?;
+    let target = String::from_utf8_lossy(target.as_bytes());
+    let found = target.split_once('.').and_then(|(prefix, name)| {
+        let api = APIS.iter().find(|api| api.target == prefix)?;
+        Some((*api, api.operations.iter().find(|operation| operation.name == name)?))
+    });
+    found.ok_or_else(|| {
+        ApiError::new(
+            "InvalidAction",
+            format!("this agent does not serve {:?}", crate::text::shortened(&target, 100)),
+        )
+    })
+}

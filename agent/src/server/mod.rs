@@ -1,0 +1,177 @@
+//! Starts and stops the agent: its devices, store and services, and the listeners in front of them.
+
+mod aws_api;
+mod body;
+mod connection;
+mod listeners;
+mod peer;
+mod public;
+mod router;
+mod tls;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+
+use listeners::{Listeners, SocketFile};
+use router::Router;
+
+use crate::audit::AuditLog;
+use crate::auth::Authenticator;
+use crate::clock::{SharedClock, SystemClock};
+use crate::config::{CertificateSource, Config};
+use crate::keys::envelope::Envelope;
+use crate::keys::registry::Registry;
+use crate::keys::{Device, Devices};
+use crate::services::{Core, Jobs, Services, private_ca};
+use crate::store::{DataDir, Store};
+
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(20);
+
+pub struct Agent {
+    pub addresses: Addresses,
+    services: Arc<Services>,
+    jobs: Jobs,
+    tls: Arc<tls::CurrentCertificate>,
+    _socket_file: SocketFile,
+    _data_dir: DataDir,
+}
+
+/// Where the TCP listeners really are, which matters when a port was given as 0.
+#[derive(Clone, Copy, Debug)]
+pub struct Addresses {
+    pub plain: Option<SocketAddr>,
+    pub tls: Option<SocketAddr>,
+    pub public: Option<SocketAddr>,
+}
+
+impl Agent {
+    /// Returns once requests are being served. Fails if the default device does not work.
+    pub async fn start(
+        config: Config,
+        data_dir: DataDir,
+        clock: SharedClock,
+    ) -> anyhow::Result<Self> {
+        let devices = start_devices(&config, &data_dir)?;
+        let started = Self::start_with(&config, data_dir, clock, devices.clone()).await;
+        if started.is_err() {
+            close_devices(&devices).await;
+        }
+        started
+    }
+
+    /// Gives the TLS listener its certificate, and keeps that current.
+    pub async fn keep_certificate(&self, source: CertificateSource) -> anyhow::Result<()> {
+        tls::keep_certificate(source, self.tls.clone(), &self.services, &self.jobs).await
+    }
+
+    /// Stops accepting, lets the requests under way finish, and closes everything in order.
+    pub async fn shut_down(self) {
+        self.jobs.stop.cancel();
+        self.jobs.tasks.close();
+        if tokio::time::timeout(SHUTDOWN_GRACE, self.jobs.tasks.wait()).await.is_err() {
+            tracing::warn!("stopping with {} requests or jobs unfinished", self.jobs.tasks.len());
+        }
+        let core = &self.services.core;
+        core.store.close().await;
+        core.audit.close().await;
+        close_devices(core.keys.devices()).await;
+    }
+
+    async fn start_with(
+        config: &Config,
+        data_dir: DataDir,
+        clock: SharedClock,
+        devices: Devices,
+    ) -> anyhow::Result<Self> {
+        let store = Store::open(&data_dir).with_context(|| {
+            format!("cannot open the database in {}", data_dir.path().display())
+        })?;
+        let default = devices.default_device();
+        default.health().await.with_context(|| format!("device {:?}", default.name()))?;
+        let keys = Registry::open(store.clone(), devices, clock.clone()).await?;
+        let envelope =
+            Arc::new(Envelope::new(store.clone(), keys.clone(), clock.clone(), config.key_cache));
+        // Clients sign with the real time, whatever time the services are given.
+        let authenticator = Authenticator::new(
+            &config.account,
+            store.clone(),
+            envelope.clone(),
+            Arc::new(SystemClock),
+        );
+        let audit = AuditLog::open(&data_dir.path().join("audit"))?;
+        let core = Core {
+            account: config.account.clone(),
+            data_dir: data_dir.path().to_owned(),
+            clock,
+            store,
+            keys,
+            envelope,
+            audit,
+        };
+
+        let (listeners, socket_file) = Listeners::bind(&config.listen)?;
+        let addresses = listeners.addresses()?;
+        let services = Services::new(core, private_ca_options(config, addresses));
+        let agent = Self {
+            addresses,
+            services,
+            jobs: Jobs::default(),
+            tls: Arc::default(),
+            _socket_file: socket_file,
+            _data_dir: data_dir,
+        };
+        if let Some(source) = &config.listen.tls_certificate {
+            agent.keep_certificate(source.clone()).await?;
+        }
+        let router = Router::new(
+            agent.services.clone(),
+            authenticator,
+            config.regions.clone(),
+            config.limits,
+            agent.jobs.clone(),
+        );
+        listeners.serve(&Arc::new(router), tls::acceptor(agent.tls.clone())?);
+        agent.services.start_jobs(&agent.jobs);
+        Ok(agent)
+    }
+}
+
+fn start_devices(config: &Config, data_dir: &DataDir) -> anyhow::Result<Devices> {
+    let start = |(name, device): (&String, &crate::config::DeviceConfig)| {
+        Device::start(name, &device.settings, &data_dir.path().join("devices").join(name))
+            .with_context(|| format!("device {name:?}"))
+    };
+    let all: Vec<_> = config.devices.iter().map(start).collect::<Result<_, _>>()?;
+    let default = all
+        .iter()
+        .find(|device| device.name() == config.default_device)
+        .context("the default device is not configured")?;
+    Ok(Devices::new(default.clone(), all))
+}
+
+async fn close_devices(devices: &Devices) {
+    for device in devices.iter() {
+        device.close().await;
+    }
+}
+
+fn private_ca_options(config: &Config, addresses: Addresses) -> private_ca::Options {
+    // A loopback URL would be wrong in certificates that are meant for other hosts.
+    let reachable =
+        addresses.public.or(addresses.plain).filter(|address| !address.ip().is_unspecified());
+    private_ca::Options {
+        public_url: config
+            .listen
+            .public_url
+            .clone()
+            .or(reachable.map(|address| format!("http://{address}"))),
+        security_standards: config
+            .devices
+            .iter()
+            .filter_map(|(name, device)| Some((name.clone(), device.security_standard?)))
+            .collect(),
+    }
+}

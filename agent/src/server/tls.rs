@@ -1,0 +1,173 @@
+//! The TLS listener's certificate, which is replaced without a restart.
+
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Context, anyhow, bail};
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1_SIGNING, EcdsaKeyPair, KeyPair};
+use jiff::Timestamp;
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+use tokio_rustls::TlsAcceptor;
+
+use crate::aws::ApiError;
+use crate::config::CertificateSource;
+use crate::pki::algorithm::{Curve, SigningAlgorithm};
+use crate::pki::csr::Csr;
+use crate::pki::extension::Extension;
+use crate::pki::general_name::GeneralName;
+use crate::pki::name::Name;
+use crate::pki::pem::{self, Label};
+use crate::pki::public_key::PublicKey;
+use crate::secret::Secret;
+use crate::services::{Jobs, Services};
+use crate::sync::lock;
+use crate::{clock, files, text};
+
+const MAX_FILE_BYTES: usize = 1 << 20;
+
+/// Handshakes fail while there is none.
+#[derive(Debug, Default)]
+pub struct CurrentCertificate(Mutex<Option<Arc<CertifiedKey>>>);
+
+impl ResolvesServerCert for CurrentCertificate {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        lock(&self.0).clone()
+    }
+}
+
+pub fn acceptor(current: Arc<CurrentCertificate>) -> anyhow::Result<TlsAcceptor> {
+    let builder = rustls::ServerConfig::builder_with_provider(Arc::new(default_provider()))
+        .with_safe_default_protocol_versions()?;
+    let mut config = builder.with_no_client_auth().with_cert_resolver(current);
+    config.alpn_protocols = vec![b"http/1.1".to_vec()];
+    Ok(Arc::new(config).into())
+}
+
+pub async fn keep_certificate(
+    source: CertificateSource,
+    current: Arc<CurrentCertificate>,
+    services: &Arc<Services>,
+    jobs: &Jobs,
+) -> anyhow::Result<()> {
+    let keeper = Arc::new(Keeper {
+        source,
+        current,
+        services: services.clone(),
+        renew_at: Mutex::new(Timestamp::MIN),
+    });
+    match (keeper.refresh().await, &keeper.source) {
+        (Err(error), CertificateSource::Files { .. }) => return Err(error),
+        // The CA may need attention that only a running agent can give. The job reports it.
+        (Err(_), CertificateSource::Authority { .. }) | (Ok(()), _) => {}
+    }
+    jobs.repeat("refresh the TLS certificate", &keeper, None, |keeper| {
+        Box::pin(async {
+            keeper.refresh().await.map_err(|error| ApiError::internal(format!("{error:#}")))
+        })
+    });
+    Ok(())
+}
+
+struct Keeper {
+    source: CertificateSource,
+    current: Arc<CurrentCertificate>,
+    services: Arc<Services>,
+    renew_at: Mutex<Timestamp>,
+}
+
+impl Keeper {
+    /// On failure the certificate in use stays.
+    async fn refresh(&self) -> anyhow::Result<()> {
+        let (chain, key) = match &self.source {
+            CertificateSource::Files { certificate, key } => {
+                let chain = read_chain(certificate)
+                    .with_context(|| format!("TLS certificate {}", certificate.display()))?;
+                if lock(&self.current.0).as_ref().is_some_and(|current| current.cert == chain) {
+                    return Ok(());
+                }
+                (chain, read_key(key).with_context(|| format!("TLS key {}", key.display()))?)
+            }
+            CertificateSource::Authority { .. }
+                if self.services.core.clock.now() < *lock(&self.renew_at) =>
+            {
+                return Ok(());
+            }
+            CertificateSource::Authority { arn, names, days } => {
+                self.issue(arn, names, *days).await?
+            }
+        };
+        let certified = CertifiedKey::from_der(chain, key, &default_provider())
+            .context("the TLS key does not fit its certificate")?;
+        *lock(&self.current.0) = Some(Arc::new(certified));
+        Ok(())
+    }
+
+    /// The key is new each time, and is only ever in memory.
+    async fn issue(
+        &self,
+        arn: &str,
+        names: &[String],
+        days: i64,
+    ) -> anyhow::Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
+        let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_ASN1_SIGNING)?;
+        let now = self.services.core.clock.now();
+        let issued = self
+            .services
+            .private_ca
+            .issue_to_agent(arn, signed_request(&key, names)?, clock::days(days))
+            .await;
+        let (chain, not_after) = issued.map_err(|error| anyhow!("{arn}: {}", error.reason()))?;
+        *lock(&self.renew_at) = clock::add(now, not_after.duration_since(now) * 2 / 3);
+        Ok((
+            decode_chain(chain.as_bytes())?,
+            PrivatePkcs8KeyDer::from(key.to_pkcs8v1()?.as_ref().to_vec()).into(),
+        ))
+    }
+}
+
+fn signed_request(key: &EcdsaKeyPair, names: &[String]) -> anyhow::Result<Vec<u8>> {
+    let names: Vec<_> = names
+        .iter()
+        .map(|name| name.parse().map_or_else(|_| GeneralName::Dns(name.clone()), GeneralName::ip))
+        .collect();
+    let subject = Name::build([(const_oid::db::rfc4519::CN.into(), "Keyward agent")])?;
+    let extensions = [Extension::alternative_names(&names, false)?].into_iter().collect();
+    let request = Csr::prepare(
+        &subject,
+        &PublicKey::ec(Curve::P256, key.public_key().as_ref())?,
+        &extensions,
+        SigningAlgorithm::EcdsaSha256,
+    )?;
+    let signature = key.sign(&SystemRandom::new(), request.content())?;
+    Ok(request.with_signature(signature.as_ref())?)
+}
+
+fn read(path: &Path) -> std::io::Result<Vec<u8>> {
+    files::read_bounded(std::fs::File::open(path)?, MAX_FILE_BYTES)
+}
+
+fn read_chain(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+    decode_chain(&read(path)?)
+}
+
+fn decode_chain(content: &[u8]) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+    Ok(pem::decode_all(Label::Certificate, content)?
+        .into_iter()
+        .map(CertificateDer::from)
+        .collect())
+}
+
+fn read_key(path: &Path) -> anyhow::Result<PrivateKeyDer<'static>> {
+    let content = Secret::from(read(path)?);
+    // The library's error could quote a line of the key.
+    match text::decode(content.expose()).map(|text| PrivateKeyDer::from_pem_slice(text.as_bytes()))
+    {
+        Some(Ok(key)) => Ok(key),
+        _ => bail!("it holds no unencrypted PEM private key"),
+    }
+}

@@ -1,0 +1,51 @@
+//! Keyward's own operations, which the commands use: users, credentials and the audit log.
+
+mod users;
+pub mod wire;
+
+use std::sync::Arc;
+
+use super::{Api, Call, Core, Resource};
+use crate::aws::ApiError;
+use crate::aws::constraints::Empty;
+
+const INVALID: &str = "ValidationException";
+
+pub const API: Api = Api {
+    target: "Keyward",
+    service: "keyward",
+    operations: operations! {
+        CreateUser: Changes, INVALID, admin.create_user;
+        GetUser: Reads, INVALID, admin.get_user;
+        ListUsers: Reads, INVALID, admin.list_users;
+        DeleteUser: Changes, INVALID, admin.delete_user;
+        PutUserPolicy: Changes, INVALID, admin.put_user_policy;
+        DeleteUserPolicy: Changes, INVALID, admin.delete_user_policy;
+        CreateAccessKey: Changes, INVALID, admin.create_access_key;
+        CreateToken: Changes, INVALID, admin.create_token;
+        DeleteCredential: Changes, INVALID, admin.delete_credential;
+        VerifyAuditLog: Reads, INVALID, admin.verify_audit_log;
+        ListCertificates: Reads, INVALID, private_ca.list_certificates;
+    },
+};
+
+pub struct Admin {
+    core: Arc<Core>,
+}
+
+impl Admin {
+    pub fn new(core: Arc<Core>) -> Self {
+        Self { core }
+    }
+
+    async fn verify_audit_log(&self, call: &Call, _: Empty) -> Result<wire::VerifiedLog, ApiError> {
+        call.authorize(&Resource::any()).await?;
+        let head = self
+            .core
+            .audit
+            .verify()
+            .await
+            .map_err(|error| ApiError::new("AuditLogBrokenException", error))?;
+        Ok(wire::VerifiedLog { records: head.seq, last_hash: head.hash })
+    }
+}

@@ -1,0 +1,89 @@
+//! A CA as it is stored, and the state that follows from that.
+
+use jiff::Timestamp;
+
+use super::errors::invalid_state;
+use super::wire::{
+    AuthorityType, Configuration, CrlConfiguration, RevocationConfiguration, SecurityStandard,
+    Status, UsageMode,
+};
+use crate::aws::ApiError;
+use crate::aws::tags::Tags;
+use crate::keys::SigningKey;
+use crate::keys::registry::Held;
+use crate::pki::chain::Chain;
+
+#[derive(Clone)]
+pub struct Authority {
+    pub id: String,
+    pub region: String,
+    pub key: Held<SigningKey>,
+    pub settings: Settings,
+    pub revocation: RevocationConfiguration,
+    pub tags: Tags,
+    pub csr: String,
+    pub chain: Option<Chain>,
+    /// Remembered through expiry and deletion.
+    pub disabled: bool,
+    pub restorable_until: Option<Timestamp>,
+    pub created_at: Timestamp,
+    pub changed_at: Timestamp,
+}
+
+shapes! {
+    /// What is fixed when the CA is made.
+    pub struct Settings {
+        pub r#type: AuthorityType,
+        pub configuration: Configuration,
+        pub usage_mode: UsageMode,
+        pub security_standard: Option<SecurityStandard>,
+    }
+}
+
+impl Authority {
+    pub fn status(&self, now: Timestamp) -> Status {
+        match &self.chain {
+            _ if self.restorable_until.is_some() => Status::Deleted,
+            None => Status::PendingCertificate,
+            Some(chain) if chain.certificate().validity.not_after < now => Status::Expired,
+            Some(_) if self.disabled => Status::Disabled,
+            Some(_) => Status::Active,
+        }
+    }
+
+    /// Its restore window has ended, though the purge may not have run yet.
+    pub fn is_gone(&self, now: Timestamp) -> bool {
+        self.restorable_until.is_some_and(|until| until <= now)
+    }
+
+    /// Its chain, if it is in a state to revoke and to sign CRLs.
+    pub fn serving_chain(&self, now: Timestamp) -> Option<&Chain> {
+        self.chain
+            .as_ref()
+            .filter(|_| matches!(self.status(now), Status::Active | Status::Disabled))
+    }
+
+    pub fn require_serving(&self, now: Timestamp, purpose: &str) -> Result<&Chain, ApiError> {
+        let message = || {
+            format!(
+                "The certificate authority must be in the ACTIVE or DISABLED state to {purpose}"
+            )
+        };
+        self.serving_chain(now).ok_or_else(|| invalid_state(&message(), self.status(now)))
+    }
+
+    pub fn require_not_deleted(&self) -> Result<(), ApiError> {
+        match self.restorable_until {
+            Some(_) => Err(invalid_state(
+                "The certificate authority must be restored first",
+                Status::Deleted,
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// Its CRL configuration, if CRLs are enabled.
+    pub fn crl(&self) -> Option<&CrlConfiguration> {
+        self.revocation.crl_configuration.as_ref().filter(|crl| crl.enabled)
+    }
+}

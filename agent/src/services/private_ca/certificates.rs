@@ -1,0 +1,174 @@
+//! Reading and revoking what a CA has issued.
+
+use jiff::Timestamp;
+
+use super::errors::{invalid_arn, invalid_request};
+use super::queries::certificates::{self, Recorded};
+use super::{Authority, PrivateCa, wire};
+use crate::aws::ApiError;
+use crate::aws::constraints::{Empty, Epoch};
+use crate::aws::paging::Page;
+use crate::pki::chain::Chain;
+use crate::pki::crl::Revocation;
+use crate::pki::pem::{self, Label};
+use crate::pki::serial::{Serial, SerialError};
+use crate::pki::template::Role;
+use crate::services::{Call, Resource};
+
+const LARGEST_PAGE: u32 = 1000;
+
+impl PrivateCa {
+    pub(super) async fn get_certificate(
+        &self,
+        call: &Call,
+        request: wire::GetCertificate,
+    ) -> Result<wire::CertificateWithChain, ApiError> {
+        let authority =
+            self.authorized(call, &request.certificate_authority_arn, Resource::default()).await?;
+        let malformed =
+            || invalid_arn("CertificateArn", "certificate-authority/ID/certificate/SERIAL");
+        let (issuer, serial) = request
+            .certificate_arn
+            .split_once("/certificate/")
+            .filter(|_| request.certificate_arn.len() <= 200)
+            .ok_or_else(malformed)?;
+        super::authority_id(issuer).map_err(|_| malformed())?;
+        authority.require_not_deleted()?;
+        let serial: Serial = serial
+            .parse()
+            .ok()
+            .filter(|_| issuer == request.certificate_authority_arn)
+            .ok_or_else(no_such_certificate)?;
+        call.trail.note("serial", serial);
+
+        let id = authority.id.clone();
+        let recorded = self.core.store.read(move |tx| certificates::find(tx, &id, serial)).await?;
+        Ok(with_chain(&authority, &recorded.ok_or_else(no_such_certificate)?))
+    }
+
+    /// Commits the revocation and returns. The CRL follows in the background, or on its next fetch.
+    pub(super) async fn revoke(
+        &self,
+        call: &Call,
+        request: wire::Revoke,
+    ) -> Result<Empty, ApiError> {
+        let authority =
+            self.authorized(call, &request.certificate_authority_arn, Resource::default()).await?;
+        authority.require_serving(call.now, "revoke certificates")?;
+        let serial: Serial = request.certificate_serial.parse().map_err(|error| match error {
+            SerialError::NotHex => invalid_request(format!("CertificateSerial: {error}")),
+            SerialError::TooLong => no_such_certificate(),
+        })?;
+        call.trail.note("serial", serial);
+        call.trail.note("reason", request.revocation_reason);
+
+        let revocation = Revocation { at: call.now, reason: request.revocation_reason };
+        self.change(&authority, move |tx, authority| {
+            authority.require_serving(revocation.at, "revoke certificates")?;
+            check_is_revocable(
+                &certificates::find(tx, &authority.id, serial)?.ok_or_else(no_such_certificate)?,
+                revocation.at,
+            )?;
+            Ok(certificates::revoke(tx, &authority.id, serial, revocation)?)
+        })
+        .await?;
+        self.crls.changed.notify_one();
+        Ok(Empty {})
+    }
+
+    /// Keyward's own operation: AWS offers only the audit report.
+    pub async fn list_certificates(
+        &self,
+        call: &Call,
+        request: wire::ListWithin,
+    ) -> Result<wire::CertificateList, ApiError> {
+        let authority =
+            self.authorized(call, &request.certificate_authority_arn, Resource::default()).await?;
+        let page = Page::new(
+            format!("certificates {}", authority.id),
+            request.next_token.as_deref(),
+            request.max_results,
+            LARGEST_PAGE,
+        )?;
+        let (id, after, limit) =
+            (authority.id.clone(), page.after.clone().unwrap_or_default(), page.fetch_limit());
+        let mut records =
+            self.core.store.read(move |tx| certificates::page(tx, &id, &after, limit)).await?;
+        let next_token = page.finish(&mut records, |record| record.position());
+        Ok(wire::CertificateList {
+            certificates: records
+                .iter()
+                .map(|record| self.summary(&authority, record, call.now))
+                .collect(),
+            next_token,
+        })
+    }
+
+    pub(super) fn certificate_arn(&self, authority: &Authority, serial: Serial) -> String {
+        format!("{}/certificate/{serial}", self.arn(authority))
+    }
+
+    fn summary(
+        &self,
+        authority: &Authority,
+        record: &Recorded,
+        now: Timestamp,
+    ) -> wire::CertificateSummary {
+        wire::CertificateSummary {
+            certificate_arn: self.certificate_arn(authority, record.serial),
+            serial: record.serial.to_string(),
+            status: match record.revocation {
+                Some(_) => "REVOKED",
+                None if now > record.validity.not_after => "EXPIRED",
+                None if now < record.validity.not_before => "NOT_YET_VALID",
+                None => "VALID",
+            },
+            subject: record.subject.clone(),
+            subject_alternative_names: record.alternative_names.clone(),
+            template_arn: record.template.arn(),
+            not_before: Epoch(record.validity.not_before),
+            not_after: Epoch(record.validity.not_after),
+            issued_at: Epoch(record.issued_at),
+            requested_by: record.requested_by.clone(),
+            revoked_at: record.revocation.map(|revocation| Epoch(revocation.at)),
+            revocation_reason: record.revocation.map(|revocation| revocation.reason),
+        }
+    }
+}
+
+pub(super) fn with_chain(authority: &Authority, recorded: &Recorded) -> wire::CertificateWithChain {
+    wire::CertificateWithChain {
+        certificate: pem::encode(Label::Certificate, &recorded.der),
+        certificate_chain: authority
+            .chain
+            .as_ref()
+            .filter(|_| recorded.template.role != Role::Root)
+            .map(Chain::to_pem),
+    }
+}
+
+fn check_is_revocable(record: &Recorded, now: Timestamp) -> Result<(), ApiError> {
+    if record.template.role == Role::Root {
+        // Terraform matches this text.
+        return Err(invalid_request("Self-signed certificate can not be revoked"));
+    }
+    if let Some(earlier) = record.revocation {
+        return Err(ApiError::new(
+            "RequestAlreadyProcessedException",
+            format!("the certificate was already revoked at {:.0}", earlier.at),
+        ));
+    }
+    if record.validity.not_after < now {
+        return Err(invalid_request(format!(
+            "the certificate expired at {}, and an expired one cannot be revoked",
+            record.validity.not_after
+        )));
+    }
+    Ok(())
+}
+
+fn no_such_certificate() -> ApiError {
+    ApiError::not_found(
+        "this certificate authority has issued no certificate with that serial number",
+    )
+}

@@ -1,0 +1,225 @@
+//! Keeps each CA's CRL signed, current and published.
+
+use std::collections::HashMap;
+use std::io::Write;
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use jiff::Timestamp;
+use tokio::sync::Notify;
+
+use super::queries::certificates;
+use super::queries::crls::{self, Schedule, Signed};
+use super::revocation_settings::DEFAULT_CRL_DAYS;
+use super::validity::BACKDATING;
+use super::wire::ObjectAcl;
+use super::{Authority, PrivateCa};
+use crate::aws::ApiError;
+use crate::pki::certificate::Certificate;
+use crate::pki::crl::CrlDraft;
+use crate::services::{Call, Resource};
+use crate::store::StoreError;
+use crate::sync::{KeyedLocks, lock};
+use crate::text::printable;
+use crate::{clock, files};
+
+#[derive(Default)]
+pub struct Crls {
+    pub changed: Arc<Notify>,
+    /// One signature serves everyone who waits for it, so anonymous fetches cannot swamp the device.
+    signing: KeyedLocks,
+    /// Each CA's latest CRL with its number, shared by the replies that carry it.
+    latest: Mutex<HashMap<String, (i64, Bytes)>>,
+}
+
+impl Crls {
+    pub(super) fn forget(&self, authority_id: &str) {
+        lock(&self.latest).remove(authority_id);
+    }
+}
+
+impl PrivateCa {
+    /// The CA's CRL, with every revocation so far. While the device is away, the last one signed.
+    pub async fn public_crl(&self, id: &str) -> Result<Option<Bytes>, ApiError> {
+        let now = self.core.clock.now();
+        let Some((_, schedule)) = self
+            .crl_state(id)
+            .await?
+            .filter(|(authority, _)| authority.serving_chain(now).is_some())
+        else {
+            return Ok(None);
+        };
+        let signed = match current(&schedule, now) {
+            Some(signed) => Some(signed),
+            None => {
+                let _signing = self.crls.signing.lock(id).await;
+                self.sign_if_stale(id)
+                    .await
+                    .or_else(|error| schedule.latest.map(Some).ok_or(error))?
+            }
+        };
+        match signed {
+            Some(signed) => self.crl_bytes(id, signed.number).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
+    pub async fn renew_due_crls(&self) -> Result<(), ApiError> {
+        let now = self.core.clock.now();
+        let mut outcome = Ok(());
+        for id in self.core.store.read(move |tx| crls::due(tx, now)).await? {
+            outcome = outcome.and(self.publish_crl(&id).await);
+        }
+        outcome
+    }
+
+    /// After a change that has been committed. If this fails, the CRL stays due and is retried.
+    pub(super) async fn publish_crl_now(&self, id: &str) {
+        if let Err(error) = self.publish_crl(id).await {
+            tracing::warn!(authority = id, "the CRL is delayed: {}", printable(error.reason()));
+        }
+    }
+
+    async fn publish_crl(&self, id: &str) -> Result<(), ApiError> {
+        let _signing = self.crls.signing.lock(id).await;
+        let Some((authority, schedule)) = self.crl_state(id).await? else { return Ok(()) };
+        let signed = self.sign_if_stale(id).await?;
+        if let Some(signed) = signed {
+            self.write_to_bucket(&authority, self.crl_bytes(id, signed.number).await?).await?;
+        }
+        let id = authority.id;
+        Ok(self
+            .core
+            .store
+            .write(move |tx| {
+                crls::set_due(tx, &id, schedule.revision, signed.map(|signed| signed.renew_at))
+            })
+            .await?)
+    }
+
+    /// Call with the CA's signing lock held. `None` if the CA is in no state to have a CRL.
+    async fn sign_if_stale(&self, id: &str) -> Result<Option<Signed>, ApiError> {
+        let now = self.core.clock.now();
+        let Some((authority, schedule)) = self.crl_state(id).await? else { return Ok(None) };
+        let Some(chain) = authority.serving_chain(now) else { return Ok(None) };
+        if let Some(signed) = current(&schedule, now) {
+            return Ok(Some(signed));
+        }
+        let call = Call::by_agent(&self.core, &authority.region, "keyward:SignCrl");
+        call.finish(self.sign_crl(&call, &authority, chain.certificate().clone(), schedule).await)
+            .await
+            .map(Some)
+    }
+
+    async fn sign_crl(
+        &self,
+        call: &Call,
+        authority: &Authority,
+        issuer: Certificate,
+        schedule: Schedule,
+    ) -> Result<Signed, ApiError> {
+        call.authorize(&Resource::default().named(&self.arn(authority))).await?;
+        let lifetime = clock::days(
+            authority
+                .crl()
+                .and_then(|crl| crl.expiration_in_days)
+                .map_or(DEFAULT_CRL_DAYS, |days| days.0),
+        );
+        let signed = Signed {
+            // The time, as on AWS, so that numbers keep rising after a backup is restored.
+            number: call
+                .now
+                .as_millisecond()
+                .max(schedule.latest.map_or(0, |latest| latest.number + 1)),
+            revision: schedule.revision,
+            signed_at: call.now,
+            renew_at: clock::add(call.now, lifetime / 2),
+        };
+        call.trail.note("crl_number", signed.number);
+        // An entry appears on one CRL after its certificate has expired (RFC 5280, section 3.3).
+        let expired_since =
+            schedule.latest.map_or(Timestamp::UNIX_EPOCH, |latest| latest.signed_at.min(call.now));
+        let (id, algorithm) =
+            (authority.id.clone(), authority.settings.configuration.signing_algorithm);
+        let unsigned = self.core.store.read(move |tx| {
+            let draft = CrlDraft {
+                issuer: &issuer,
+                algorithm,
+                number: signed.number.unsigned_abs(),
+                this_update: clock::add(signed.signed_at, -BACKDATING),
+                next_update: clock::add(signed.signed_at, lifetime),
+                revoked: &certificates::revoked(tx, &id, expired_since)?,
+            };
+            draft.encode().map_err(ApiError::internal)
+        });
+        let der = self
+            .core
+            .keys
+            .device_of(&authority.key)?
+            .sign_document(&authority.key.key, unsigned.await?)
+            .await?;
+        self.change(authority, move |tx, authority| {
+            Ok(crls::save(tx, &authority.id, &signed, &der)?)
+        })
+        .await?;
+        Ok(signed)
+    }
+
+    async fn crl_state(&self, id: &str) -> Result<Option<(Authority, Schedule)>, StoreError> {
+        let id = id.to_owned();
+        self.core
+            .store
+            .read(move |tx| Ok(Authority::find(tx, &id)?.zip(crls::schedule(tx, &id)?)))
+            .await
+    }
+
+    /// The CRL with this number, or a later one.
+    async fn crl_bytes(&self, id: &str, number: i64) -> Result<Bytes, ApiError> {
+        if let Some((_, der)) =
+            lock(&self.crls.latest).get(id).filter(|(cached, _)| *cached >= number)
+        {
+            return Ok(der.clone());
+        }
+        let owned = id.to_owned();
+        let (number, der) = self
+            .core
+            .store
+            .read(move |tx| crls::der(tx, &owned))
+            .await?
+            .ok_or_else(|| ApiError::not_found("the CA has been removed"))?;
+        let der = Bytes::from(der);
+        lock(&self.crls.latest).insert(id.to_owned(), (number, der.clone()));
+        Ok(der)
+    }
+
+    async fn write_to_bucket(&self, authority: &Authority, der: Bytes) -> Result<(), ApiError> {
+        let Some((crl, bucket)) =
+            authority.crl().and_then(|crl| Some((crl, crl.s3_bucket_name.clone()?)))
+        else {
+            return Ok(());
+        };
+        let mode = if crl.s3_object_acl == Some(ObjectAcl::OwnerOnly) {
+            files::PRIVATE_FILE
+        } else {
+            files::PUBLIC_FILE
+        };
+        let (buckets, key) = (self.buckets.clone(), crl.object_key(&authority.id));
+        let write = tokio::task::spawn_blocking(move || {
+            let written = buckets
+                .create(&bucket, &key, mode)
+                .and_then(|mut file| file.write_all(&der).and_then(|()| file.commit()));
+            written.map_err(|cause| {
+                ApiError::internal(format!("cannot write {key} in bucket {}: {cause}", &*bucket))
+            })
+        });
+        write.await.map_err(ApiError::internal)?
+    }
+}
+
+/// The latest CRL, unless it lacks a change, is half spent, or dates from a clock that was ahead.
+fn current(schedule: &Schedule, now: Timestamp) -> Option<Signed> {
+    schedule.latest.filter(|latest| {
+        latest.revision == schedule.revision
+            && (clock::add(latest.signed_at, -BACKDATING)..latest.renew_at).contains(&now)
+    })
+}

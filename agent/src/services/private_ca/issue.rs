@@ -1,0 +1,227 @@
+//! IssueCertificate: check, sign, verify, record, and only then reply.
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::errors::{invalid_state, no_such_authority};
+use super::queries::certificates::{self, Record, Recorded};
+use super::queries::idempotency::Idempotency;
+use super::wire::{self, AuthorityType, ReturnValues, Status, UsageMode};
+use super::{Authority, PrivateCa, VALIDATION, validity};
+use crate::aws::ApiError;
+use crate::aws::constraints::{Blob, Number};
+use crate::clock;
+use crate::pki::csr::Csr;
+use crate::pki::draft::{Draft, Refusal};
+use crate::pki::serial::Serial;
+use crate::pki::signed::Unsigned;
+use crate::pki::template::{self, Role, Template};
+use crate::random;
+use crate::services::{Call, Resource};
+use crate::store::{StoreError, Tx};
+
+const SHORT_LIFETIME: SignedDuration = clock::days(7);
+
+impl PrivateCa {
+    pub(super) async fn issue(
+        &self,
+        call: &Call,
+        request: wire::Issue,
+    ) -> Result<wire::Issued, ApiError> {
+        let template = find_template(request.template_arn.as_deref())?;
+        let returns_certificate = request.return_values == Some(ReturnValues::Certificate);
+        let asked = Resource::default().with_key("acm-pca:TemplateArn", template.arn());
+        let also = returns_certificate.then_some("acm-pca:GetCertificate");
+        let authority =
+            self.authorized_also(call, &request.certificate_authority_arn, asked, also).await?;
+        check_state(&authority, template, call.now)?;
+
+        let idempotency =
+            Idempotency::new(call, &authority.id, request.idempotency_token.as_deref())?;
+        let (lookup, id) = (idempotency.clone(), authority.id.clone());
+        let earlier = if lookup.is_present() {
+            self.core.store.read(move |tx| issued_before(tx, &id, &lookup)).await?
+        } else {
+            None
+        };
+        let recorded = match earlier {
+            Some(recorded) => recorded,
+            None => self.issue_new(call, &authority, template, &request, idempotency).await?,
+        };
+
+        call.trail.note("serial", recorded.serial);
+        call.trail.note("subject", &recorded.subject);
+        call.trail.note("template", recorded.template);
+        if !recorded.alternative_names.is_empty() {
+            call.trail.note("names", recorded.alternative_names.join(", "));
+        }
+        Ok(wire::Issued {
+            certificate_arn: self.certificate_arn(&authority, recorded.serial),
+            content: returns_certificate
+                .then(|| super::certificates::with_chain(&authority, &recorded)),
+        })
+    }
+
+    /// A certificate for the agent's own TLS listener: its PEM with the chain, and when it ends.
+    ///
+    /// Its life is cut to the CA's, so that the listener works for as long as it can.
+    pub async fn issue_to_agent(
+        &self,
+        arn: &str,
+        csr: Vec<u8>,
+        lifetime: SignedDuration,
+    ) -> Result<(String, Timestamp), ApiError> {
+        let id = super::authority_id(arn)?.to_owned();
+        let authority = self
+            .core
+            .store
+            .read(move |tx| Authority::find(tx, &id))
+            .await?
+            .ok_or_else(|| no_such_authority(arn))?;
+        let call = Call::by_agent(&self.core, &authority.region, "acm-pca:IssueCertificate");
+        let authority_ends = authority
+            .chain
+            .as_ref()
+            .map_or(Timestamp::MAX, |chain| chain.certificate().validity.not_after);
+        let not_after = clock::add(call.now, lifetime).min(authority_ends);
+        let request = wire::Issue {
+            certificate_authority_arn: arn.to_owned(),
+            csr: Blob(csr),
+            signing_algorithm: authority.settings.configuration.signing_algorithm,
+            template_arn: Some(template::TLS_SERVER.arn()),
+            validity: wire::Validity {
+                value: Number(not_after.as_second()),
+                r#type: wire::ValidityType::Absolute,
+            },
+            validity_not_before: None,
+            idempotency_token: None,
+            return_values: Some(ReturnValues::Certificate),
+            api_passthrough: None,
+        };
+        let issued = call.finish(self.issue(&call, request).await).await?;
+        let content = issued
+            .content
+            .into_iter()
+            .flat_map(|content| [Some(content.certificate), content.certificate_chain]);
+        Ok((content.flatten().collect(), not_after))
+    }
+
+    async fn issue_new(
+        &self,
+        call: &Call,
+        authority: &Authority,
+        template: &'static Template,
+        request: &wire::Issue,
+        idempotency: Idempotency,
+    ) -> Result<Recorded, ApiError> {
+        let csr = Csr::parse(&request.csr.0).map_err(|error| {
+            ApiError::new("MalformedCSRException", format!("the CSR is refused: {error}"))
+        })?;
+        let draft = Draft {
+            template,
+            csr: &csr,
+            serial: Serial::from_random(random::bytes()),
+            validity: validity::period(
+                &request.validity,
+                request.validity_not_before.as_ref(),
+                call.now,
+            )?,
+            algorithm: request.signing_algorithm,
+        };
+        let unsigned = self.check_draft(authority, &draft, call.now)?;
+        let record = Record {
+            der: self
+                .core
+                .keys
+                .device_of(&authority.key)?
+                .sign_document(&authority.key.key, unsigned)
+                .await?,
+            serial: draft.serial,
+            template,
+            subject: csr.subject().to_string(),
+            alternative_names: csr.alternative_names().iter().map(ToString::to_string).collect(),
+            validity: draft.validity,
+            issued_at: call.now,
+            requested_by: call.caller.arn.clone(),
+            revocation: None,
+        };
+        // If the CA was disabled meanwhile, or a twin request won, this certificate never leaves.
+        self.change(authority, move |tx, authority| {
+            check_state(&authority, template, record.issued_at)?;
+            if let Some(earlier) = issued_before(tx, &authority.id, &idempotency)? {
+                return Ok(earlier);
+            }
+            idempotency.remember(tx, &record.serial.to_string())?;
+            Ok(certificates::insert(tx, &authority.id, record)?)
+        })
+        .await
+    }
+
+    fn check_draft(
+        &self,
+        authority: &Authority,
+        draft: &Draft<'_>,
+        now: Timestamp,
+    ) -> Result<Unsigned, ApiError> {
+        let key = &authority.key.key;
+        if !key.algorithm.can_sign(draft.algorithm) {
+            return Err(ApiError::constraint(format!(
+                "SigningAlgorithm: the CA's {} key cannot sign with {}",
+                key.algorithm, draft.algorithm
+            )));
+        }
+        let checked = match (&authority.chain, draft.template.role) {
+            (_, Role::Root) if authority.settings.r#type != AuthorityType::Root => {
+                Err(Refusal::Invalid("only a ROOT CA can use a root template".into()))
+            }
+            (None, _) | (_, Role::Root) => draft.self_signed(&key.public_key),
+            (Some(_), _)
+                if authority.settings.usage_mode == UsageMode::ShortLived
+                    && draft.validity.not_after > clock::add(now, SHORT_LIFETIME) =>
+            {
+                Err(Refusal::Invalid(
+                    "a CA in SHORT_LIVED_CERTIFICATE mode issues certificates for at most 7 days"
+                        .into(),
+                ))
+            }
+            (Some(chain), _) => draft.issued_by(chain, self.crl_url(authority)?.as_deref()),
+        };
+        checked.map_err(|refusal| match refusal {
+            Refusal::Invalid(_) => ApiError::constraint(refusal),
+            Refusal::BeyondIssuer(_) => ApiError::new(VALIDATION, refusal),
+        })
+    }
+}
+
+fn find_template(arn: Option<&str>) -> Result<&'static Template, ApiError> {
+    let Some(arn) = arn else { return Ok(&template::END_ENTITY) };
+    Template::from_arn(arn).ok_or_else(|| {
+        let known: Vec<_> = template::ALL.iter().map(|template| template.name).collect();
+        ApiError::constraint(format!(
+            "TemplateArn: must be arn:aws:acm-pca:::template/NAME/V1, where NAME is one of {}",
+            known.join(", ")
+        ))
+    })
+}
+
+/// Only an active CA issues, except that a root may sign itself in order to become active.
+fn check_state(authority: &Authority, template: &Template, now: Timestamp) -> Result<(), ApiError> {
+    let is_own_root =
+        template.role == Role::Root && authority.settings.r#type == AuthorityType::Root;
+    match authority.status(now) {
+        Status::Active => Ok(()),
+        Status::PendingCertificate | Status::Expired if is_own_root => Ok(()),
+        status => Err(invalid_state(
+            "The certificate authority is not in a valid state for issuing certificates",
+            status,
+        )),
+    }
+}
+
+fn issued_before(
+    tx: &Tx<'_>,
+    authority_id: &str,
+    idempotency: &Idempotency,
+) -> Result<Option<Recorded>, StoreError> {
+    let Some(serial) = idempotency.earlier_result(tx)? else { return Ok(None) };
+    certificates::find(tx, authority_id, serial.parse().map_err(StoreError::corrupt)?)
+}

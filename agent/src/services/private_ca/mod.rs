@@ -1,0 +1,166 @@
+//! AWS Private CA.
+
+mod authority;
+mod buckets;
+mod certificates;
+mod create;
+mod crls;
+mod errors;
+mod import;
+mod issue;
+mod lifecycle;
+mod names;
+mod queries;
+mod reports;
+mod revocation_settings;
+mod tagging;
+mod validity;
+pub mod wire;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use authority::Authority;
+pub use create::DEVICE_TAG;
+
+use super::{Api, Call, Core, Resource};
+use crate::aws::ApiError;
+use crate::aws::arn::Arn;
+use crate::pki::chain::Chain;
+use crate::store::Tx;
+
+/// For the operations whose reference lists it. The others have only the common validation error.
+const INVALID_ARGS: &str = "InvalidArgsException";
+const VALIDATION: &str = "ValidationException";
+
+pub const API: Api = Api {
+    target: "ACMPrivateCA",
+    service: "acm-pca",
+    operations: operations! {
+        CreateCertificateAuthority: Changes, INVALID_ARGS, private_ca.create;
+        DescribeCertificateAuthority: Reads, VALIDATION, private_ca.describe;
+        ListCertificateAuthorities: Reads, VALIDATION, private_ca.list;
+        UpdateCertificateAuthority: Changes, INVALID_ARGS, private_ca.update;
+        DeleteCertificateAuthority: Changes, VALIDATION, private_ca.delete;
+        RestoreCertificateAuthority: Changes, VALIDATION, private_ca.restore;
+        GetCertificateAuthorityCsr: Reads, VALIDATION, private_ca.get_csr;
+        GetCertificateAuthorityCertificate: Reads, VALIDATION, private_ca.get_own_certificate;
+        ImportCertificateAuthorityCertificate: Changes, VALIDATION, private_ca.import;
+        IssueCertificate: Changes, INVALID_ARGS, private_ca.issue;
+        GetCertificate: Reads, VALIDATION, private_ca.get_certificate;
+        RevokeCertificate: Changes, VALIDATION, private_ca.revoke;
+        CreateCertificateAuthorityAuditReport: Changes, INVALID_ARGS, private_ca.create_report;
+        DescribeCertificateAuthorityAuditReport: Reads, INVALID_ARGS, private_ca.describe_report;
+        TagCertificateAuthority: Changes, VALIDATION, private_ca.tag;
+        UntagCertificateAuthority: Changes, VALIDATION, private_ca.untag;
+        ListTags: Reads, VALIDATION, private_ca.list_tags;
+    },
+};
+
+#[derive(Default)]
+pub struct Options {
+    /// Where relying parties reach the agent's public routes, without a final slash.
+    pub public_url: Option<String>,
+    /// By device name, the standard that the operator says it meets.
+    pub security_standards: BTreeMap<String, wire::SecurityStandard>,
+}
+
+pub struct PrivateCa {
+    core: Arc<Core>,
+    options: Options,
+    buckets: buckets::Buckets,
+    pub(super) crls: crls::Crls,
+    pub(super) reports: reports::Reports,
+}
+
+impl PrivateCa {
+    pub fn new(core: Arc<Core>, options: Options) -> Self {
+        Self {
+            buckets: buckets::Buckets::in_dir(&core.data_dir),
+            core,
+            options,
+            crls: Default::default(),
+            reports: Default::default(),
+        }
+    }
+
+    /// A CA's certificate and chain, which anyone may have.
+    pub async fn public_chain(&self, id: &str) -> Result<Option<Chain>, ApiError> {
+        let id = id.to_owned();
+        let authority = self.core.store.read(move |tx| Authority::find(tx, &id)).await?;
+        Ok(authority
+            .filter(|authority| authority.restorable_until.is_none())
+            .and_then(|authority| authority.chain))
+    }
+
+    /// Loads the CA if the caller may act on it. One who may not never learns whether it exists.
+    async fn authorized(
+        &self,
+        call: &Call,
+        arn: &str,
+        request: Resource,
+    ) -> Result<Authority, ApiError> {
+        self.authorized_also(call, arn, request, None).await
+    }
+
+    /// As [`Self::authorized`], for a call that implies a second action.
+    async fn authorized_also(
+        &self,
+        call: &Call,
+        arn: &str,
+        request: Resource,
+        also: Option<&str>,
+    ) -> Result<Authority, ApiError> {
+        let id = authority_id(arn)?.to_owned();
+        let found = self.core.store.read(move |tx| Authority::find(tx, &id)).await?;
+        let found = found.filter(|authority| {
+            authority.region == call.region
+                && self.arn(authority) == arn
+                && !authority.is_gone(call.now)
+        });
+        let resource =
+            request.named(arn).with_tags(found.as_ref().map(|authority| &authority.tags));
+        call.trail.set_resource(arn);
+        also.map_or(Ok(()), |action| call.require(action, &resource))?;
+        call.authorize(&resource).await?;
+        found.ok_or_else(|| errors::no_such_authority(arn))
+    }
+
+    /// Runs `change` in one transaction, on the CA as it is then.
+    async fn change<T: Send + 'static>(
+        &self,
+        authority: &Authority,
+        change: impl FnOnce(&Tx<'_>, Authority) -> Result<T, ApiError> + Send + 'static,
+    ) -> Result<T, ApiError> {
+        let (id, arn) = (authority.id.clone(), self.arn(authority));
+        self.core
+            .store
+            .write(move |tx| {
+                change(
+                    tx,
+                    Authority::find(tx, &id)?.ok_or_else(|| errors::no_such_authority(&arn))?,
+                )
+            })
+            .await
+    }
+
+    fn arn(&self, authority: &Authority) -> String {
+        self.arn_of(&authority.region, &authority.id)
+    }
+
+    fn arn_of(&self, region: &str, id: &str) -> String {
+        Arn::new(API.service, region, &self.core.account, &format!("certificate-authority/{id}"))
+            .to_string()
+    }
+}
+
+/// The UUID at the end of a CA's ARN.
+pub fn authority_id(arn: &str) -> Result<&str, ApiError> {
+    let is_plain = arn.len() <= 200
+        && arn.bytes().all(|byte| byte.is_ascii_alphanumeric() || b":/_+=,.@-".contains(&byte));
+    let id = Arn::parse(arn)
+        .filter(|arn| is_plain && arn.service == API.service)
+        .and_then(|arn| arn.resource.strip_prefix("certificate-authority/"));
+    id.filter(|id| !id.is_empty() && !id.contains(['/', ':']))
+        .ok_or_else(|| errors::invalid_arn("CertificateAuthorityArn", "certificate-authority/ID"))
+}

@@ -1,0 +1,104 @@
+use jiff::Timestamp;
+
+use crate::keys::{SigningKey, registry};
+use crate::pki::chain::Chain;
+use crate::services::private_ca::Authority;
+use crate::store::{Json, Row, StoreError, Tx};
+
+impl Authority {
+    pub fn find(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {
+        tx.first("SELECT * FROM authorities WHERE id = $1", &[&id], |row| Self::read(tx, row))
+    }
+
+    /// In order of creation, after the position `(created_at, id)`.
+    pub fn page(
+        tx: &Tx<'_>,
+        region: &str,
+        after: &(i64, String),
+        limit: u32,
+        now: Timestamp,
+    ) -> Result<Vec<Self>, StoreError> {
+        let select = "SELECT * FROM authorities
+                      WHERE region = $1 AND (created_at, id) > ($2, $3) AND (restorable_until IS NULL OR restorable_until > $4)
+                      ORDER BY created_at, id LIMIT $5";
+        tx.all(select, &[&region, &after.0, &after.1, &now, &limit], |row| Self::read(tx, row))
+    }
+
+    pub fn past_restore_window(tx: &Tx<'_>, now: Timestamp) -> Result<Vec<Self>, StoreError> {
+        tx.all("SELECT * FROM authorities WHERE restorable_until <= $1 LIMIT 100", &[&now], |row| {
+            Self::read(tx, row)
+        })
+    }
+
+    pub fn insert(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+        self.key.key.activate(tx)?;
+        let insert = "INSERT INTO authorities (id, region, device_key_id, settings, revocation, tags, csr, disabled, created_at, changed_at)
+                      VALUES ($1, $2, $3, $4, $5, $6, $7, 0, $8, $8)";
+        let (settings, revocation, tags) =
+            (Json(&self.settings), Json(&self.revocation), Json(&self.tags));
+        tx.execute(
+            insert,
+            &[
+                &self.id,
+                &self.region,
+                &self.key.key.id.to_string(),
+                &settings,
+                &revocation,
+                &tags,
+                &self.csr,
+                &self.created_at,
+            ],
+        )
+        .map(drop)
+    }
+
+    /// Saves a change of state or configuration, which its CRL must follow.
+    pub fn save(&self, tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {
+        let update = "UPDATE authorities SET revocation = $2, chain = $3, disabled = $4, restorable_until = $5, changed_at = $6 WHERE id = $1";
+        let chain = self.chain.as_ref().map(Chain::to_pem);
+        tx.execute(
+            update,
+            &[
+                &self.id,
+                &Json(&self.revocation),
+                &chain,
+                &self.disabled,
+                &self.restorable_until,
+                &now,
+            ],
+        )?;
+        if self.crl().is_some() {
+            super::crls::start(tx, &self.id)?;
+        }
+        super::crls::mark_changed(tx, &self.id)
+    }
+
+    pub fn save_tags(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+        tx.execute("UPDATE authorities SET tags = $2 WHERE id = $1", &[&self.id, &Json(&self.tags)])
+            .map(drop)
+    }
+
+    /// Removes the CA with all its records, and dooms its key.
+    pub fn purge(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+        tx.execute("DELETE FROM authorities WHERE id = $1", &[&self.id])?;
+        registry::doom(tx, self.key.key.id)
+    }
+
+    fn read(tx: &Tx<'_>, row: &Row<'_>) -> Result<Self, StoreError> {
+        let chain = row.get::<Option<String>>("chain")?.map(|pem| Chain::from_stored(&pem));
+        Ok(Self {
+            id: row.get("id")?,
+            region: row.get("region")?,
+            key: SigningKey::load(tx, row.parse("device_key_id")?)?,
+            settings: row.get::<Json<_>>("settings")?.0,
+            revocation: row.get::<Json<_>>("revocation")?.0,
+            tags: row.get::<Json<_>>("tags")?.0,
+            csr: row.get("csr")?,
+            chain: chain.transpose().map_err(StoreError::corrupt)?,
+            disabled: row.get("disabled")?,
+            restorable_until: row.get("restorable_until")?,
+            created_at: row.get("created_at")?,
+            changed_at: row.get("changed_at")?,
+        })
+    }
+}

@@ -1,0 +1,144 @@
+use jiff::Timestamp;
+
+use crate::pki::crl::Revocation;
+use crate::pki::serial::Serial;
+use crate::pki::template::Template;
+use crate::pki::validity::Validity;
+use crate::store::{Json, Row, StoreError, Tx};
+
+/// A certificate that is on record. Only these queries make one, and only one is ever returned.
+pub struct Recorded(Record);
+
+pub struct Record {
+    pub serial: Serial,
+    pub template: &'static Template,
+    pub subject: String,
+    pub alternative_names: Vec<String>,
+    pub validity: Validity,
+    pub issued_at: Timestamp,
+    pub requested_by: String,
+    pub revocation: Option<Revocation>,
+    pub der: Vec<u8>,
+}
+
+/// A place in the order of issue: the time, then the serial.
+pub type Position = (i64, String);
+
+impl std::ops::Deref for Recorded {
+    type Target = Record;
+
+    fn deref(&self) -> &Record {
+        &self.0
+    }
+}
+
+impl Record {
+    pub fn position(&self) -> Position {
+        (self.issued_at.as_millisecond(), self.serial.to_string())
+    }
+}
+
+pub fn insert(tx: &Tx<'_>, authority_id: &str, record: Record) -> Result<Recorded, StoreError> {
+    let insert = "INSERT INTO certificates
+                  (authority_id, serial, template, subject, alternative_names, not_before, not_after, issued_at, requested_by, der)
+                  VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)";
+    let Record {
+        serial,
+        template,
+        subject,
+        alternative_names,
+        validity,
+        issued_at,
+        requested_by,
+        der,
+        ..
+    } = &record;
+    let (serial, names) = (serial.to_string(), Json(alternative_names));
+    tx.execute(
+        insert,
+        &[
+            &authority_id,
+            &serial,
+            &template.name,
+            subject,
+            &names,
+            &validity.not_before,
+            &validity.not_after,
+            issued_at,
+            requested_by,
+            der,
+        ],
+    )?;
+    Ok(Recorded(record))
+}
+
+pub fn find(
+    tx: &Tx<'_>,
+    authority_id: &str,
+    serial: Serial,
+) -> Result<Option<Recorded>, StoreError> {
+    tx.first(
+        "SELECT * FROM certificates WHERE authority_id = $1 AND serial = $2",
+        &[&authority_id, &serial.to_string()],
+        read,
+    )
+}
+
+pub fn page(
+    tx: &Tx<'_>,
+    authority_id: &str,
+    after: &Position,
+    limit: u32,
+) -> Result<Vec<Recorded>, StoreError> {
+    let select = "SELECT * FROM certificates WHERE authority_id = $1 AND (issued_at, serial) > ($2, $3) ORDER BY issued_at, serial LIMIT $4";
+    tx.all(select, &[&authority_id, &after.0, &after.1, &limit], read)
+}
+
+pub fn revoke(
+    tx: &Tx<'_>,
+    authority_id: &str,
+    serial: Serial,
+    revocation: Revocation,
+) -> Result<(), StoreError> {
+    let update = "UPDATE certificates SET revoked_at = $3, revocation_reason = $4 WHERE authority_id = $1 AND serial = $2";
+    tx.execute(
+        update,
+        &[&authority_id, &serial.to_string(), &revocation.at, &revocation.reason.name()],
+    )?;
+    super::crls::mark_changed(tx, authority_id)
+}
+
+/// The revoked certificates that had not expired before `since`.
+pub fn revoked(
+    tx: &Tx<'_>,
+    authority_id: &str,
+    since: Timestamp,
+) -> Result<Vec<(Serial, Revocation)>, StoreError> {
+    let select = "SELECT serial, revoked_at, revocation_reason FROM certificates
+                  WHERE authority_id = $1 AND revoked_at IS NOT NULL AND not_after >= $2";
+    tx.all(select, &[&authority_id, &since], |row| {
+        Ok((row.parse("serial")?, read_revocation(row)?))
+    })
+}
+
+fn read(row: &Row<'_>) -> Result<Recorded, StoreError> {
+    Ok(Recorded(Record {
+        serial: row.parse("serial")?,
+        template: Template::named(&row.get::<String>("template")?)
+            .ok_or_else(|| StoreError::corrupt("an unknown template"))?,
+        subject: row.get("subject")?,
+        alternative_names: row.get::<Json<_>>("alternative_names")?.0,
+        validity: Validity { not_before: row.get("not_before")?, not_after: row.get("not_after")? },
+        issued_at: row.get("issued_at")?,
+        requested_by: row.get("requested_by")?,
+        revocation: row
+            .get::<Option<Timestamp>>("revoked_at")?
+            .map(|_| read_revocation(row))
+            .transpose()?,
+        der: row.get("der")?,
+    }))
+}
+
+fn read_revocation(row: &Row<'_>) -> Result<Revocation, StoreError> {
+    Ok(Revocation { at: row.get("revoked_at")?, reason: row.parse("revocation_reason")? })
+}

@@ -1,0 +1,7 @@
+//! Private CA's SQL.
+
+mod authorities;
+pub mod certificates;
+pub mod crls;
+pub mod idempotency;
+pub mod reports;

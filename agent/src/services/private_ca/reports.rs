@@ -1,0 +1,218 @@
+//! Audit reports: one record for every certificate that a CA has issued.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde::{Serialize, Serializer};
+use tokio::sync::Notify;
+
+use super::queries::certificates::{self, Position, Recorded};
+use super::queries::reports::Report;
+use super::wire::{self, ReportFormat, ReportStatus};
+use super::{Authority, PrivateCa, buckets};
+use crate::aws::ApiError;
+use crate::aws::constraints::Epoch;
+use crate::services::{Call, Resource};
+use crate::store::Tx;
+use crate::text::printable;
+use crate::{files, random};
+
+/// How long a request waits, so that all but very large reports are ready when it returns.
+const PATIENCE: Duration = Duration::from_secs(3);
+const RECORDS_PER_READ: u32 = 1000;
+const FIELDS: [&str; 11] = [
+    "awsAccountId",
+    "requestedByServicePrincipal",
+    "certificateArn",
+    "serial",
+    "subject",
+    "notBefore",
+    "notAfter",
+    "issuedAt",
+    "revokedAt",
+    "revocationReason",
+    "templateArn",
+];
+
+#[derive(Default)]
+pub struct Reports {
+    pub requested: Arc<Notify>,
+    finished: Notify,
+}
+
+impl PrivateCa {
+    pub(super) async fn create_report(
+        &self,
+        call: &Call,
+        request: wire::CreateReport,
+    ) -> Result<wire::CreatedReport, ApiError> {
+        let authority =
+            self.authorized(call, &request.certificate_authority_arn, Resource::default()).await?;
+        buckets::check_name(&request.s3_bucket_name)?;
+        let report = Report {
+            id: random::uuid(),
+            authority_id: authority.id.clone(),
+            bucket: request.s3_bucket_name.0,
+            format: request.audit_report_response_format,
+            status: ReportStatus::Creating,
+            created_at: call.now,
+        };
+        let created =
+            wire::CreatedReport { audit_report_id: report.id.clone(), s3_key: object_key(&report) };
+        call.trail.note("report", format!("{}/{}", report.bucket, created.s3_key));
+        let finished = self.reports.finished.notified();
+        self.change(&authority, move |tx, authority| {
+            authority.require_serving(report.created_at, "create an audit report")?;
+            if Report::unwritten(tx)?.iter().any(|other| other.authority_id == authority.id) {
+                return Err(ApiError::new(
+                    "RequestInProgressException",
+                    "another audit report of this CA is still being written",
+                ));
+            }
+            Ok(report.insert(tx)?)
+        })
+        .await?;
+        self.reports.requested.notify_one();
+        let _ = tokio::time::timeout(PATIENCE, finished).await;
+        Ok(created)
+    }
+
+    pub(super) async fn describe_report(
+        &self,
+        call: &Call,
+        request: wire::DescribeReport,
+    ) -> Result<wire::Report, ApiError> {
+        let authority =
+            self.authorized(call, &request.certificate_authority_arn, Resource::default()).await?;
+        let id = request.audit_report_id;
+        if !id.split('-').map(str::len).eq([8, 4, 4, 4, 12])
+            || !id.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+        {
+            return Err(ApiError::constraint("AuditReportId: must be a UUID in lower case"));
+        }
+        let report = self.core.store.read(move |tx| Report::find(tx, &authority.id, &id)).await?;
+        let report = report.ok_or_else(|| {
+            ApiError::not_found("this certificate authority has no audit report with that id")
+        })?;
+        Ok(wire::Report {
+            audit_report_status: report.status,
+            s3_key: object_key(&report),
+            s3_bucket_name: report.bucket,
+            created_at: Epoch(report.created_at),
+        })
+    }
+
+    /// Writes the reports that have been asked for, those that a crash interrupted included.
+    pub async fn write_reports(&self) -> Result<(), ApiError> {
+        for report in self.core.store.read(Report::unwritten).await? {
+            let written = self.write_report(report.clone()).await;
+            if let Err(error) = &written {
+                tracing::error!(
+                    report = report.id,
+                    "cannot write the audit report: {}",
+                    printable(error.reason())
+                );
+            }
+            let status = if written.is_ok() { ReportStatus::Success } else { ReportStatus::Failed };
+            self.core.store.write(move |tx| report.set_status(tx, status)).await?;
+            self.reports.finished.notify_waiters();
+        }
+        Ok(())
+    }
+
+    /// Streams one snapshot to the file, a page at a time.
+    async fn write_report(&self, report: Report) -> Result<(), ApiError> {
+        let id = report.authority_id.clone();
+        let authority = self.core.store.read(move |tx| Authority::find(tx, &id)).await?;
+        let arn =
+            self.arn(&authority.ok_or_else(|| ApiError::not_found("the CA has been removed"))?);
+        let (account, buckets) = (self.core.account.clone(), self.buckets.clone());
+        let write = move |tx: &Tx<'_>| {
+            let mut file =
+                buckets.create(&report.bucket, &object_key(&report), files::PRIVATE_FILE)?;
+            let rows =
+                records(tx, &report.authority_id).map(|record| Ok(row(&account, &arn, &record?)));
+            match report.format {
+                ReportFormat::Json => write_json(&mut file, rows)?,
+                ReportFormat::Csv => write_csv(&mut file, rows)?,
+            }
+            file.commit()
+        };
+        self.core.store.read(move |tx| write(tx).map_err(ApiError::internal)).await
+    }
+}
+
+type Row = [Option<String>; FIELDS.len()];
+
+fn object_key(report: &Report) -> String {
+    format!(
+        "audit-report/{}/{}.{}",
+        report.authority_id,
+        report.id,
+        report.format.name().to_lowercase()
+    )
+}
+
+fn records<'a>(
+    tx: &'a Tx<'_>,
+    authority_id: &'a str,
+) -> impl Iterator<Item = io::Result<Recorded>> + 'a {
+    let (mut page, mut after) = (Vec::new().into_iter(), Position::default());
+    std::iter::from_fn(move || {
+        if page.len() == 0 {
+            page = match certificates::page(tx, authority_id, &after, RECORDS_PER_READ) {
+                Ok(records) => records.into_iter(),
+                Err(error) => return Some(Err(io::Error::other(error))),
+            };
+        }
+        page.next().inspect(|record: &Recorded| after = record.position()).map(Ok)
+    })
+}
+
+/// The subject is the only text of a caller's, and it starts with an attribute type, so no cell
+/// can be taken for a spreadsheet formula.
+fn row(account: &str, authority_arn: &str, record: &Recorded) -> Row {
+    let time = |time: Timestamp| time.strftime("%Y-%m-%dT%H:%M:%S+0000").to_string();
+    [
+        Some(account.to_owned()),
+        None,
+        Some(format!("{authority_arn}/certificate/{}", record.serial)),
+        Some(record.serial.with_colons()),
+        Some(record.subject.clone()),
+        Some(time(record.validity.not_before)),
+        Some(time(record.validity.not_after)),
+        Some(time(record.issued_at)),
+        record.revocation.map(|revocation| time(revocation.at)),
+        record.revocation.map(|revocation| revocation.reason.to_string()),
+        Some(record.template.arn()),
+    ]
+}
+
+fn write_json(
+    file: &mut impl Write,
+    rows: impl Iterator<Item = io::Result<Row>>,
+) -> io::Result<()> {
+    struct Object(Row);
+    impl Serialize for Object {
+        fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            serializer.collect_map(FIELDS.iter().zip(&self.0).filter(|(_, value)| value.is_some()))
+        }
+    }
+    file.write_all(b"[")?;
+    for (index, row) in rows.enumerate() {
+        file.write_all(if index == 0 { b"\n" } else { b",\n" })?;
+        serde_json::to_writer(&mut *file, &Object(row?))?;
+    }
+    file.write_all(b"\n]\n")
+}
+
+fn write_csv(file: &mut impl Write, rows: impl Iterator<Item = io::Result<Row>>) -> io::Result<()> {
+    let mut csv = csv::Writer::from_writer(file);
+    csv.write_record(FIELDS)?;
+    for row in rows {
+        csv.write_record(row?.map(Option::unwrap_or_default))?;
+    }
+    csv.flush()
+}

@@ -1,0 +1,389 @@
+//! Private CA's requests and replies, with the limits of its service model.
+//!
+//! A CA's configuration is stored in this form too, so those types only ever gain members.
+
+use serde::de::IgnoredAny;
+
+use crate::aws::constraints::{Blob, Epoch, List, Number, Text};
+use crate::aws::tags::Tag;
+use crate::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
+use crate::pki::crl::RevocationReason;
+
+named_enum! {
+    pub enum AuthorityType {
+        Root = "ROOT",
+        Subordinate = "SUBORDINATE",
+    }
+}
+
+named_enum! {
+    /// A CA is made in one step, so none is ever `CREATING` or `FAILED`.
+    pub enum Status {
+        PendingCertificate = "PENDING_CERTIFICATE",
+        Active = "ACTIVE",
+        Disabled = "DISABLED",
+        Expired = "EXPIRED",
+        Deleted = "DELETED",
+    }
+}
+
+named_enum! {
+    pub enum UsageMode {
+        GeneralPurpose = "GENERAL_PURPOSE",
+        ShortLived = "SHORT_LIVED_CERTIFICATE",
+    }
+}
+
+named_enum! {
+    pub enum SecurityStandard {
+        FipsLevel2 = "FIPS_140_2_LEVEL_2_OR_HIGHER",
+        FipsLevel3 = "FIPS_140_2_LEVEL_3_OR_HIGHER",
+        CcpcLevel1 = "CCPC_LEVEL_1_OR_HIGHER",
+    }
+}
+
+named_enum! {
+    pub enum ValidityType {
+        EndDate = "END_DATE",
+        Absolute = "ABSOLUTE",
+        Days = "DAYS",
+        Months = "MONTHS",
+        Years = "YEARS",
+    }
+}
+
+named_enum! {
+    pub enum ReturnValues {
+        Arn = "ARN",
+        Certificate = "CERTIFICATE",
+    }
+}
+
+named_enum! {
+    pub enum ResourceOwner {
+        Own = "SELF",
+        OtherAccounts = "OTHER_ACCOUNTS",
+    }
+}
+
+named_enum! {
+    pub enum ObjectAcl {
+        PublicRead = "PUBLIC_READ",
+        OwnerOnly = "BUCKET_OWNER_FULL_CONTROL",
+    }
+}
+
+named_enum! {
+    pub enum CrlType {
+        Complete = "COMPLETE",
+        Partitioned = "PARTITIONED",
+    }
+}
+
+named_enum! {
+    pub enum AccessMethodType {
+        CaRepository = "CA_REPOSITORY",
+        Manifest = "RESOURCE_PKI_MANIFEST",
+        Notify = "RESOURCE_PKI_NOTIFY",
+    }
+}
+
+named_enum! {
+    pub enum ReportFormat {
+        Json = "JSON",
+        Csv = "CSV",
+    }
+}
+
+named_enum! {
+    pub enum ReportStatus {
+        Creating = "CREATING",
+        Success = "SUCCESS",
+        Failed = "FAILED",
+    }
+}
+
+shapes! {
+    pub struct Configuration {
+        pub key_algorithm: KeyAlgorithm,
+        pub signing_algorithm: SigningAlgorithm,
+        pub subject: Subject,
+        pub csr_extensions: Option<CsrExtensions>,
+    }
+
+    pub struct Subject {
+        pub country: Option<Text<2, 2>>,
+        pub organization: Option<Text<0, 64>>,
+        pub organizational_unit: Option<Text<0, 64>>,
+        pub distinguished_name_qualifier: Option<Text<0, 64>>,
+        pub state: Option<Text<0, 128>>,
+        pub common_name: Option<Text<0, 64>>,
+        pub serial_number: Option<Text<0, 64>>,
+        pub locality: Option<Text<0, 128>>,
+        pub title: Option<Text<0, 64>>,
+        pub surname: Option<Text<0, 40>>,
+        pub given_name: Option<Text<0, 16>>,
+        pub initials: Option<Text<0, 5>>,
+        pub pseudonym: Option<Text<0, 128>>,
+        pub generation_qualifier: Option<Text<0, 3>>,
+        pub custom_attributes: Option<List<CustomAttribute, 1, 150>>,
+    }
+
+    pub struct CustomAttribute {
+        pub object_identifier: Text<0, 64>,
+        pub value: Text<1, 256>,
+    }
+
+    pub struct CsrExtensions {
+        pub key_usage: Option<KeyUsage>,
+        pub subject_information_access: Option<List<AccessDescription, 0, 150>>,
+    }
+
+    pub struct KeyUsage {
+        pub digital_signature: Option<bool>,
+        pub non_repudiation: Option<bool>,
+        pub key_encipherment: Option<bool>,
+        pub data_encipherment: Option<bool>,
+        pub key_agreement: Option<bool>,
+        pub key_cert_sign: Option<bool>,
+        #[serde(rename = "CRLSign")]
+        pub crl_sign: Option<bool>,
+        pub encipher_only: Option<bool>,
+        pub decipher_only: Option<bool>,
+    }
+
+    pub struct AccessDescription {
+        pub access_method: AccessMethod,
+        pub access_location: GeneralName,
+    }
+
+    pub struct AccessMethod {
+        pub custom_object_identifier: Option<Text<0, 64>>,
+        pub access_method_type: Option<AccessMethodType>,
+    }
+
+    pub struct GeneralName {
+        pub other_name: Option<OtherName>,
+        pub rfc822_name: Option<Text<0, 256>>,
+        pub dns_name: Option<Text<0, 253>>,
+        pub directory_name: Option<Subject>,
+        pub edi_party_name: Option<EdiPartyName>,
+        pub uniform_resource_identifier: Option<Text<0, 253>>,
+        pub ip_address: Option<Text<0, 39>>,
+        pub registered_id: Option<Text<0, 64>>,
+    }
+
+    pub struct OtherName {
+        pub type_id: Text<0, 64>,
+        pub value: Text<0, 256>,
+    }
+
+    pub struct EdiPartyName {
+        pub party_name: Text<0, 256>,
+        pub name_assigner: Option<Text<0, 256>>,
+    }
+
+    #[derive(Default)]
+    pub struct RevocationConfiguration {
+        pub crl_configuration: Option<CrlConfiguration>,
+        pub ocsp_configuration: Option<OcspConfiguration>,
+    }
+
+    #[derive(Default)]
+    pub struct CrlConfiguration {
+        pub enabled: bool,
+        pub expiration_in_days: Option<Number<1, 5000>>,
+        pub custom_cname: Option<Text<0, 253>>,
+        pub s3_bucket_name: Option<Text<3, 255>>,
+        pub s3_object_acl: Option<ObjectAcl>,
+        pub crl_distribution_point_extension_configuration: Option<DistributionPointConfiguration>,
+        pub crl_type: Option<CrlType>,
+        pub custom_path: Option<Text<0, 253>>,
+    }
+
+    pub struct DistributionPointConfiguration {
+        pub omit_extension: bool,
+    }
+
+    #[derive(Default)]
+    pub struct OcspConfiguration {
+        pub enabled: bool,
+        pub ocsp_custom_cname: Option<Text<0, 253>>,
+    }
+
+    pub struct Validity {
+        pub value: Number<1, { i64::MAX }>,
+        pub r#type: ValidityType,
+    }
+}
+
+requests! {
+    pub struct Create {
+        pub certificate_authority_configuration: Configuration,
+        pub revocation_configuration: Option<RevocationConfiguration>,
+        pub certificate_authority_type: AuthorityType,
+        pub idempotency_token: Option<Text<1, 36>>,
+        pub key_storage_security_standard: Option<SecurityStandard>,
+        pub tags: Option<Vec<Tag>>,
+        pub usage_mode: Option<UsageMode>,
+    }
+
+    pub struct Named {
+        pub certificate_authority_arn: String,
+    }
+
+    pub struct ListAuthorities {
+        pub max_results: Option<Number<1, 1000>>,
+        pub next_token: Option<String>,
+        pub resource_owner: Option<ResourceOwner>,
+    }
+
+    /// A page of something that one CA has.
+    pub struct ListWithin {
+        pub certificate_authority_arn: String,
+        pub max_results: Option<Number<1, 1000>>,
+        pub next_token: Option<String>,
+    }
+
+    pub struct Update {
+        pub certificate_authority_arn: String,
+        pub revocation_configuration: Option<RevocationConfiguration>,
+        pub status: Option<Status>,
+    }
+
+    pub struct Delete {
+        pub certificate_authority_arn: String,
+        pub permanent_deletion_time_in_days: Option<Number<7, 30>>,
+    }
+
+    pub struct Import {
+        pub certificate_authority_arn: String,
+        pub certificate: Blob<1, 32768>,
+        pub certificate_chain: Option<Blob<0, 2_097_152>>,
+    }
+
+    pub struct Issue {
+        pub certificate_authority_arn: String,
+        pub csr: Blob<1, 32768>,
+        pub signing_algorithm: SigningAlgorithm,
+        pub template_arn: Option<String>,
+        pub validity: Validity,
+        pub validity_not_before: Option<Validity>,
+        pub idempotency_token: Option<Text<1, 36>>,
+        pub return_values: Option<ReturnValues>,
+        /// The base templates ignore it, as they do on AWS.
+        pub api_passthrough: Option<IgnoredAny>,
+    }
+
+    pub struct GetCertificate {
+        pub certificate_authority_arn: String,
+        pub certificate_arn: String,
+    }
+
+    pub struct Revoke {
+        pub certificate_authority_arn: String,
+        pub certificate_serial: Text<0, 128>,
+        pub revocation_reason: RevocationReason,
+    }
+
+    pub struct ChangeTags {
+        pub certificate_authority_arn: String,
+        pub tags: Vec<Tag>,
+    }
+
+    pub struct CreateReport {
+        pub certificate_authority_arn: String,
+        pub s3_bucket_name: Text<3, 63>,
+        pub audit_report_response_format: ReportFormat,
+    }
+
+    pub struct DescribeReport {
+        pub certificate_authority_arn: String,
+        pub audit_report_id: Text<36, 36>,
+    }
+}
+
+replies! {
+    pub struct Created {
+        pub certificate_authority_arn: String,
+    }
+
+    pub struct Described {
+        pub certificate_authority: CertificateAuthority,
+    }
+
+    pub struct CertificateAuthority {
+        pub arn: String,
+        pub owner_account: String,
+        pub created_at: Epoch,
+        pub last_state_change_at: Epoch,
+        pub r#type: AuthorityType,
+        pub serial: Option<String>,
+        pub status: Status,
+        pub not_before: Option<Epoch>,
+        pub not_after: Option<Epoch>,
+        pub certificate_authority_configuration: Configuration,
+        pub revocation_configuration: RevocationConfiguration,
+        pub restorable_until: Option<Epoch>,
+        pub key_storage_security_standard: Option<SecurityStandard>,
+        pub usage_mode: UsageMode,
+    }
+
+    pub struct AuthorityList {
+        pub certificate_authorities: Vec<CertificateAuthority>,
+        pub next_token: Option<String>,
+    }
+
+    pub struct Csr {
+        pub csr: String,
+    }
+
+    pub struct CertificateWithChain {
+        pub certificate: String,
+        pub certificate_chain: Option<String>,
+    }
+
+    pub struct Issued {
+        pub certificate_arn: String,
+        #[serde(flatten)]
+        pub content: Option<CertificateWithChain>,
+    }
+
+    pub struct TagList {
+        pub tags: Vec<Tag>,
+        pub next_token: Option<String>,
+    }
+
+    pub struct CreatedReport {
+        pub audit_report_id: String,
+        pub s3_key: String,
+    }
+
+    pub struct Report {
+        pub audit_report_status: ReportStatus,
+        pub s3_bucket_name: String,
+        pub s3_key: String,
+        pub created_at: Epoch,
+    }
+
+    pub struct CertificateList {
+        pub certificates: Vec<CertificateSummary>,
+        pub next_token: Option<String>,
+    }
+
+    pub struct CertificateSummary {
+        pub certificate_arn: String,
+        pub serial: String,
+        /// `VALID`, `REVOKED`, `EXPIRED` or `NOT_YET_VALID`.
+        pub status: &'static str,
+        pub subject: String,
+        pub subject_alternative_names: Vec<String>,
+        pub template_arn: String,
+        pub not_before: Epoch,
+        pub not_after: Epoch,
+        pub issued_at: Epoch,
+        pub requested_by: String,
+        pub revoked_at: Option<Epoch>,
+        pub revocation_reason: Option<RevocationReason>,
+    }
+}

@@ -1,0 +1,76 @@
+//! The audit entry of one request, filled in as the request goes along.
+
+use std::sync::{Arc, Mutex};
+
+use super::Core;
+use crate::audit::{AuditError, Entry, Outcome};
+use crate::auth::Origin;
+use crate::aws::ApiError;
+use crate::random;
+use crate::sync::lock;
+use crate::text::{printable, shortened};
+
+/// Callers choose some of the text, so its length is limited.
+const MAX_FIELD_BYTES: usize = 1024;
+
+pub struct Trail {
+    pub(super) core: Arc<Core>,
+    pub request_id: String,
+    entry: Mutex<Entry>,
+}
+
+impl Trail {
+    pub fn new(core: &Arc<Core>, origin: &Origin, action: &str) -> Self {
+        let request_id = random::uuid();
+        let entry = Entry {
+            request_id: request_id.clone(),
+            caller: "anonymous".into(),
+            source: origin.to_string(),
+            action: shortened(action, 128),
+            ..Entry::default()
+        };
+        Self { core: core.clone(), request_id, entry: Mutex::new(entry) }
+    }
+
+    pub fn edit<T>(&self, change: impl FnOnce(&mut Entry) -> T) -> T {
+        change(&mut lock(&self.entry))
+    }
+
+    pub fn set_resource(&self, resource: &str) {
+        self.edit(|entry| entry.resource = Some(shortened(resource, MAX_FIELD_BYTES)));
+    }
+
+    /// Adds a fact that an auditor would want. Never a secret.
+    pub fn note(&self, name: &'static str, value: impl ToString) {
+        self.edit(|entry| {
+            entry.details.insert(name, shortened(&value.to_string(), MAX_FIELD_BYTES))
+        });
+    }
+
+    /// Records the outcome. If that fails, the outcome is withheld and an error takes its place.
+    pub async fn finish<T>(&self, outcome: Result<T, ApiError>) -> Result<T, ApiError> {
+        let error = outcome.as_ref().err();
+        self.edit(|entry| {
+            entry.outcome = error.map_or(Outcome::Success, |error| {
+                if error.is_denial { Outcome::Denied } else { Outcome::Error }
+            });
+            entry.error = error.map(|error| error.code);
+            // Other messages may quote the request, so only these are kept.
+            entry.reason = error
+                .filter(|error| error.is_denial || error.cause.is_some())
+                .map(|error| shortened(error.reason(), MAX_FIELD_BYTES));
+        });
+        if let Some(error) = error.filter(|error| error.status.is_server_error()) {
+            tracing::error!(request_id = self.request_id, "{}", printable(error.reason()));
+        }
+        self.record()
+            .await
+            .inspect_err(|error| tracing::error!(request_id = self.request_id, "{error}"))?;
+        outcome
+    }
+
+    pub(super) async fn record(&self) -> Result<(), AuditError> {
+        let entry = self.edit(|entry| entry.clone());
+        self.core.audit.record(self.core.clock.now(), &entry).await.map(drop)
+    }
+}

@@ -1,0 +1,185 @@
+//! The database: transactions, group commit and migrations.
+//!
+//! Services see [`Tx`] and write SQL that SQLite and PostgreSQL both accept, with `$1` parameters.
+
+mod lock;
+mod migrations;
+mod sql;
+mod writer;
+
+use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use rusqlite::{Connection, OpenFlags};
+use tokio::sync::Semaphore;
+
+pub use lock::DataDir;
+pub use sql::{Column, Json, Param, Row, Tx, Value};
+
+use crate::files;
+use crate::sync::lock;
+
+const DATABASE_FILE: &str = "keyward.db";
+const READERS: usize = 4;
+const READER_WAIT: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum StoreError {
+    /// Nothing was done; retry shortly.
+    #[error("the database is busy")]
+    Busy,
+    #[error("the database's disk is full")]
+    Full,
+    #[error(
+        "the database has format {found}, and this version of keyward knows up to {known}; upgrade keyward"
+    )]
+    TooNew { found: usize, known: usize },
+    #[error("database: {0}")]
+    Failed(String),
+}
+
+impl StoreError {
+    /// A stored value that the agent cannot have written.
+    pub fn corrupt(cause: impl std::fmt::Display) -> Self {
+        Self::Failed(format!("a stored value is damaged: {cause}"))
+    }
+}
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error_code() {
+            Some(rusqlite::ErrorCode::DiskFull) => Self::Full,
+            Some(rusqlite::ErrorCode::DatabaseBusy) => Self::Busy,
+            _ => Self::Failed(error.to_string()),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Store {
+    writer: Arc<writer::Writer>,
+    readers: Arc<Readers>,
+}
+
+struct Readers {
+    path: PathBuf,
+    idle: Mutex<Vec<Connection>>,
+    turns: Arc<Semaphore>,
+}
+
+impl Store {
+    /// Opens or creates the database, and brings it to the current format.
+    pub fn open(dir: &DataDir) -> Result<Self, StoreError> {
+        let path = dir.path().join(DATABASE_FILE);
+        if !path.exists() {
+            // Made here so that it is private; SQLite gives its side files the same mode.
+            let created =
+                File::options().write(true).create_new(true).mode(files::PRIVATE_FILE).open(&path);
+            created
+                .and_then(|_| files::sync_parent(&path))
+                .map_err(|cause| StoreError::Failed(cause.to_string()))?;
+        }
+        let connection = connect(&path)?;
+        migrations::check_is_known(&connection)?;
+        // `secure_delete` overwrites removed rows: a TPM key's only copy is such a row.
+        connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON;")?;
+        migrations::apply(&connection)?;
+        let readers =
+            Readers { path, idle: Mutex::default(), turns: Arc::new(Semaphore::new(READERS)) };
+        Ok(Self {
+            writer: Arc::new(writer::Writer::start(connection)?),
+            readers: Arc::new(readers),
+        })
+    }
+
+    /// Runs `work` on one snapshot. It does not wait for writers.
+    pub async fn read<T, E>(
+        &self,
+        work: impl FnOnce(&Tx<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<StoreError> + Send + 'static,
+    {
+        let turn =
+            tokio::time::timeout(READER_WAIT, self.readers.turns.clone().acquire_owned()).await;
+        let turn = turn.ok().and_then(Result::ok).ok_or(StoreError::Busy)?;
+        let readers = self.readers.clone();
+        let reading = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            readers.run(work)
+        });
+        reading.await.map_err(|cause| StoreError::Failed(cause.to_string()))?
+    }
+
+    /// Runs `work` atomically, and returns once its commit is on disk. An error undoes all of it.
+    pub async fn write<T, E>(
+        &self,
+        work: impl FnOnce(&Tx<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<StoreError> + Send + 'static,
+    {
+        self.writer.submit(work).await
+    }
+
+    /// Empties the write-ahead log, so that deleted rows are in no file any more.
+    pub async fn scrub(&self) -> Result<(), StoreError> {
+        self.writer.scrub().await
+    }
+
+    /// Fails if the database cannot be read, or if the last commit failed.
+    pub async fn health(&self) -> Result<(), StoreError> {
+        if self.writer.last_commit_failed() {
+            self.write(migrations::touch).await?;
+        }
+        self.read(migrations::version).await.map(drop)
+    }
+
+    /// Finishes the queued writes and closes the database. Later calls answer `Busy`.
+    pub async fn close(&self) {
+        self.readers.turns.close();
+        lock(&self.readers.idle).clear();
+        self.writer.close().await;
+    }
+}
+
+impl Readers {
+    fn run<T, E: From<StoreError>>(
+        &self,
+        work: impl FnOnce(&Tx<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let idle = lock(&self.idle).pop();
+        let connection = idle.map_or_else(|| self.connect(), Ok)?;
+        let tx = Tx::new(&connection);
+        tx.execute("BEGIN", &[])?;
+        let outcome = work(&tx);
+        if tx.execute("ROLLBACK", &[]).is_ok() {
+            lock(&self.idle).push(connection);
+        }
+        outcome
+    }
+
+    fn connect(&self) -> Result<Connection, StoreError> {
+        let connection = connect(&self.path)?;
+        connection.execute_batch("PRAGMA query_only = ON")?;
+        Ok(connection)
+    }
+}
+
+fn connect(path: &Path) -> Result<Connection, StoreError> {
+    let connection = Connection::open_with_flags(
+        path,
+        OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+    )?;
+    connection.busy_timeout(Duration::from_secs(2))?;
+    connection.set_prepared_statement_cache_capacity(256);
+    Ok(connection)
+}
+
+#[cfg(test)]
+mod tests;

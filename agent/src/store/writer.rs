@@ -1,0 +1,145 @@
+//! The one thread that writes. Writes that arrive during a commit share the next one.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use rusqlite::Connection;
+use tokio::sync::{mpsc, oneshot};
+
+use super::{StoreError, Tx};
+
+const QUEUE_LENGTH: usize = 1024;
+const MAX_BATCH: usize = 256;
+
+/// Runs a write, and returns whether to keep it and how to answer once the commit is decided.
+type Work = Box<dyn FnOnce(Result<&Tx<'_>, StoreError>) -> (bool, Answer) + Send>;
+type Answer = Box<dyn FnOnce(Result<(), StoreError>)>;
+
+enum Job {
+    Write(Work),
+    Scrub(oneshot::Sender<Result<(), StoreError>>),
+    Close(oneshot::Sender<()>),
+}
+
+pub struct Writer {
+    queue: mpsc::Sender<Job>,
+    last_commit_failed: Arc<AtomicBool>,
+}
+
+impl Writer {
+    pub fn start(connection: Connection) -> Result<Self, StoreError> {
+        let (queue, jobs) = mpsc::channel(QUEUE_LENGTH);
+        let last_commit_failed = Arc::new(AtomicBool::new(false));
+        let failed = last_commit_failed.clone();
+        let thread = std::thread::Builder::new().name("store-writer".into());
+        thread
+            .spawn(move || serve(connection, jobs, &failed))
+            .map_err(|cause| StoreError::Failed(cause.to_string()))?;
+        Ok(Self { queue, last_commit_failed })
+    }
+
+    pub async fn submit<T, E>(
+        &self,
+        work: impl FnOnce(&Tx<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<StoreError> + Send + 'static,
+    {
+        let (reply, outcome) = oneshot::channel();
+        self.enqueue(Job::Write(Box::new(move |tx| {
+            let result = tx.map_err(E::from).and_then(work);
+            let keep = result.is_ok();
+            // A refusal may rest on an earlier write in the batch, so it too waits for the commit.
+            let answer = move |commit: Result<(), StoreError>| {
+                drop(reply.send(commit.map_err(E::from).and(result)))
+            };
+            (keep, Box::new(answer))
+        })))?;
+        outcome.await.map_err(|_| StoreError::Failed("the write was abandoned".into()))?
+    }
+
+    pub async fn scrub(&self) -> Result<(), StoreError> {
+        let (reply, outcome) = oneshot::channel();
+        self.enqueue(Job::Scrub(reply))?;
+        outcome.await.unwrap_or(Err(StoreError::Busy))
+    }
+
+    pub fn last_commit_failed(&self) -> bool {
+        self.last_commit_failed.load(Ordering::Relaxed)
+    }
+
+    pub async fn close(&self) {
+        let (reply, closed) = oneshot::channel();
+        if self.queue.send(Job::Close(reply)).await.is_ok() {
+            let _ = closed.await;
+        }
+    }
+
+    fn enqueue(&self, job: Job) -> Result<(), StoreError> {
+        self.queue.try_send(job).map_err(|_| StoreError::Busy)
+    }
+}
+
+fn serve(connection: Connection, mut queue: mpsc::Receiver<Job>, failed: &AtomicBool) {
+    let (mut jobs, mut closers) = (Vec::new(), Vec::new());
+    while queue.blocking_recv_many(&mut jobs, MAX_BATCH) > 0 {
+        let (mut writes, mut scrubs) = (Vec::new(), Vec::new());
+        for job in jobs.drain(..) {
+            match job {
+                Job::Write(work) => writes.push(work),
+                Job::Scrub(reply) => scrubs.push(reply),
+                Job::Close(reply) => {
+                    queue.close();
+                    closers.push(reply);
+                }
+            }
+        }
+        if !writes.is_empty() {
+            let (outcome, answers) = commit(&connection, writes);
+            failed.store(outcome.is_err(), Ordering::Relaxed);
+            answers.into_iter().for_each(|answer| answer(outcome.clone()));
+        }
+        if !scrubs.is_empty() {
+            let outcome = truncate_log(&connection);
+            scrubs.into_iter().for_each(|reply| drop(reply.send(outcome.clone())));
+        }
+    }
+    // The closers are woken by being dropped, which must come after this.
+    drop(connection);
+}
+
+fn commit(connection: &Connection, writes: Vec<Work>) -> (Result<(), StoreError>, Vec<Answer>) {
+    let tx = Tx::new(connection);
+    let run = |sql| tx.execute(sql, &[]).map(drop);
+    let (mut state, mut answers) = (run("BEGIN IMMEDIATE"), Vec::new());
+    for work in writes {
+        state = state.and_then(|()| run("SAVEPOINT one_write"));
+        let input = state.clone().map(|()| &tx);
+        let (keep, answer) = catch_unwind(AssertUnwindSafe(|| work(input)))
+            .unwrap_or_else(|_| (false, Box::new(drop)));
+        answers.push(answer);
+        // After a full disk SQLite has rolled back the whole batch; these then fail, and so does it.
+        if !keep {
+            state = state.and_then(|()| run("ROLLBACK TO one_write"));
+        }
+        state = state.and_then(|()| run("RELEASE one_write"));
+    }
+    state = state.and_then(|()| run("COMMIT"));
+    if !connection.is_autocommit()
+        && let Err(error) = run("ROLLBACK")
+    {
+        // Nothing says any more what is stored. A restart recovers from the disk.
+        tracing::error!(%error, "cannot roll back a failed commit; stopping");
+        std::process::abort();
+    }
+    (state, answers)
+}
+
+fn truncate_log(connection: &Connection) -> Result<(), StoreError> {
+    match Tx::new(connection).value("PRAGMA wal_checkpoint(TRUNCATE)", &[])? {
+        Some(0_i64) => Ok(()),
+        _ => Err(StoreError::Busy),
+    }
+}

@@ -1,0 +1,64 @@
+//! Text as editors save it, and as terminals and logs should receive it.
+
+use std::borrow::Cow;
+
+/// Decodes UTF-8 or UTF-16 and drops a byte-order mark. Other encodings give `None`.
+pub fn decode(bytes: &[u8]) -> Option<Cow<'_, str>> {
+    match bytes {
+        [0xff, 0xfe, rest @ ..] => decode_utf16(rest, u16::from_le_bytes).map(Cow::Owned),
+        [0xfe, 0xff, rest @ ..] => decode_utf16(rest, u16::from_be_bytes).map(Cow::Owned),
+        // Without a mark, the zero half of an ASCII character gives the byte order away.
+        [1..0x80, 0, ..] => decode_utf16(bytes, u16::from_le_bytes).map(Cow::Owned),
+        [0, 1..0x80, ..] => decode_utf16(bytes, u16::from_be_bytes).map(Cow::Owned),
+        _ => std::str::from_utf8(bytes).ok().map(|text| text.trim_start_matches('\u{feff}').into()),
+    }
+}
+
+pub fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
+    let (pairs, []) = bytes.as_chunks() else { return None };
+    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
+}
+
+/// Escapes what could start a new line, drive a terminal or reorder the text around it.
+pub fn printable(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for character in text.chars() {
+        if character.is_control()
+            || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        {
+            escaped.extend(character.escape_default());
+        } else {
+            escaped.push(character);
+        }
+    }
+    escaped
+}
+
+/// Cuts `text` to about `limit` bytes, and marks the cut.
+pub fn shortened(text: &str, limit: usize) -> String {
+    if text.len() <= limit {
+        return text.to_owned();
+    }
+    let kept = text.char_indices().take_while(|(index, _)| *index < limit);
+    kept.map(|(_, character)| character).chain(['…']).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn decodes_what_windows_editors_save() {
+        let little: Vec<u8> = "\u{feff}aé".encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big: Vec<u8> = "\u{feff}aé".encode_utf16().flat_map(u16::to_be_bytes).collect();
+        for bytes in [&little, &little[2..], &big, &big[2..], "\u{feff}aé".as_bytes()] {
+            assert_eq!(decode(bytes).as_deref(), Some("aé"));
+        }
+        assert_eq!(decode(b"caf\xe9"), None);
+    }
+
+    #[test]
+    fn terminal_controls_are_escaped() {
+        assert_eq!(printable("é\n\u{1b}[2J\u{202e}"), "é\\n\\u{1b}[2J\\u{202e}");
+    }
+}

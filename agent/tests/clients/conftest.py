@@ -1,0 +1,56 @@
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+# Before any client exists: no test may pick up the user's settings or leave this machine.
+for name in [name for name in os.environ if name.startswith(("AWS_", "VAULT_", "BAO_"))]:
+    del os.environ[name]
+for name in ("KEYWARD_SOCKET", "KEYWARD_REGION", "KEYWARD_LOG", "SOFTHSM2_CONF"):
+    os.environ.pop(name, None)
+os.environ.update(
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_CONFIG_FILE=os.devnull,
+    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+    no_proxy="*",
+)
+pytest.register_assert_rewrite("harness")
+
+from harness.agent import DevAgent  # noqa: E402
+
+BACKENDS = ("softhsm", "swtpm")
+
+
+def _scratch():
+    """Short enough for a socket's path, and open to processes of other users."""
+    path = Path(tempfile.mkdtemp(prefix="kw-", dir="/tmp"))
+    path.chmod(0o755)
+    yield path
+    shutil.rmtree(path)
+
+
+scratch = pytest.fixture(_scratch, name="scratch")
+module_scratch = pytest.fixture(_scratch, name="module_scratch", scope="module")
+
+
+@pytest.fixture(scope="module", params=BACKENDS)
+def agent(request, module_scratch):
+    """Shared by a module's tests, once on each device. Leave its clock alone."""
+    with DevAgent(module_scratch / request.param, request.param) as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def token_agent(module_scratch):
+    """Shared by a module's tests, for behaviour that does not depend on the device."""
+    with DevAgent(module_scratch / "token-only") as running:
+        yield running
+
+
+@pytest.fixture(params=BACKENDS)
+def own_agent(request, scratch):
+    """For one test, once on each device: it may be killed, and its clock moved."""
+    with DevAgent(scratch, request.param) as running:
+        yield running

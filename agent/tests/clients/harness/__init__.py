@@ -1,0 +1,1 @@
+"""Starts real agents and reaches them as users do."""

@@ -1,0 +1,50 @@
+//! The suite on both simulators. A device that lacks an algorithm passes, so the lists are pinned.
+
+use std::process::Command;
+
+use serde_json::Value;
+
+/// Runs the suite, which must pass, and returns the checks with each result.
+fn run(arguments: &[&str]) -> impl Fn(&str) -> Vec<String> + use<> {
+    let output = Command::new(env!("CARGO_BIN_EXE_pkcs11-tests"))
+        .arg("--json")
+        .args(arguments)
+        .output()
+        .expect("it starts");
+    assert!(
+        output.status.success(),
+        "{}{}",
+        String::from_utf8_lossy(&output.stdout),
+        String::from_utf8_lossy(&output.stderr)
+    );
+    let results: Vec<Value> = serde_json::from_slice(&output.stdout).expect("it prints JSON");
+    move |wanted| {
+        results
+            .iter()
+            .filter(|entry| entry["Result"] == wanted)
+            .filter_map(|entry| entry["Check"].as_str().map(Into::into))
+            .collect()
+    }
+}
+
+#[test]
+fn softhsm_has_everything() {
+    let with = run(&["--simulator", "softhsm"]);
+    assert_eq!(with("lacking"), [""; 0]);
+    assert_eq!(with("passed").iter().filter(|check| check.contains(": signs with")).count(), 27);
+    assert!(with("passed").iter().any(|check| check.starts_with("aes-gcm: ")));
+}
+
+#[test]
+fn softhsm_wraps_with_rsa_as_a_token_without_aes_would() {
+    let with =
+        run(&["--simulator", "softhsm", "--wrapping", "rsa-oaep-sha1", "--private-public-keys"]);
+    assert!(with("passed").iter().any(|check| check.starts_with("rsa-oaep-sha1: ")));
+}
+
+#[test]
+fn swtpm_lacks_only_rsa_4096() {
+    let with = run(&["--simulator", "swtpm"]);
+    assert_eq!(with("lacking"), ["RSA_4096: generates"]);
+    assert!(with("passed").contains(&"keys survive TPM resets".to_owned()));
+}
