@@ -1,0 +1,81 @@
+"""A repeated token makes nothing new, for one caller and for five minutes."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+from harness import pki
+from harness.agent import DevAgent, wait_for
+from harness.errors import refused
+from harness.pki import Ca
+
+
+def test_a_token_belongs_to_one_caller_and_one_ca(token_agent):
+    ca, other = Ca(token_agent).activate(), Ca(token_agent).activate()
+    key = token_agent.create_user("second", {"Effect": "Allow", "Action": "*", "Resource": "*"})
+    token = {"IdempotencyToken": "t" * 36}
+    first = ca.request(**token)
+    assert ca.request(Validity=pki.days(1), **token) == first
+    different = [
+        first,
+        ca.request(IdempotencyToken="another"),
+        ca.request(client=token_agent.client("acm-pca", key), **token),
+        other.request(**token),
+    ]
+    assert len({pki.serial(issued) for issued in different}) == 4
+
+
+def test_a_creation_token_belongs_to_one_region(token_agent):
+    first = Ca(token_agent, IdempotencyToken="create")
+    assert Ca(token_agent, IdempotencyToken="create").arn == first.arn
+    assert Ca(token_agent, region="eu-west-1", IdempotencyToken="create").id != first.id
+
+
+def test_a_refused_request_does_not_use_up_its_token(token_agent):
+    ca = Ca(token_agent).activate()
+    with refused("MalformedCSRException"):
+        ca.request(b"nonsense", IdempotencyToken="retry")
+    pki.assert_verifies(ca.issue(IdempotencyToken="retry"))
+
+
+def test_a_token_lasts_five_minutes_from_its_first_use(scratch):
+    def results():
+        return ca.request(IdempotencyToken="t"), Ca(agent, IdempotencyToken="t").arn
+
+    with DevAgent(scratch) as agent:
+        ca = Ca(agent).activate()
+        first = results()
+        agent.advance_clock(240)
+        assert results() == first
+        agent.advance_clock(61)
+        second = results()
+        assert second[0] != first[0]
+        assert second[1] != first[1]
+        assert results() == second
+
+
+def test_concurrent_twins_get_one_certificate(token_agent):
+    ca = Ca(token_agent).activate()
+    with ThreadPoolExecutor(8) as pool:
+        issued = list(pool.map(lambda _: ca.issue(IdempotencyToken="twin"), range(16)))
+    assert issued == [issued[0]] * 16
+    # The other is the root's own.
+    assert len(token_agent.cli_json("cert", "list", "--ca", ca.arn)) == 2
+
+
+def test_concurrent_twins_get_one_ca_and_leave_one_key(scratch):
+    def objects():
+        return len(list(agent.dir.glob("softhsm/tokens/*/*.object")))
+
+    def create(_):
+        request = pki.creation(IdempotencyToken="twin")
+        return client.create_certificate_authority(**request)["CertificateAuthorityArn"]
+
+    with DevAgent(scratch) as agent:
+        client, before = agent.client("acm-pca", region="eu-west-1"), objects()
+        Ca(agent)
+        per_key = objects() - before
+        with ThreadPoolExecutor(8) as pool:
+            arns = set(pool.map(create, range(8)))
+        listed = client.list_certificate_authorities()["CertificateAuthorities"]
+        assert [ca["Arn"] for ca in listed] == list(arns)
+        assert len(arns) == 1
+        wait_for(lambda: objects() == before + 2 * per_key, "the spare keys' destruction", 20)
