@@ -89,7 +89,8 @@ def test_a_database_is_useless_with_another_token(scratch, token):
         original.with_administrator().cli("ca", "create", "Root")
         assert_signs(original, "Root")
     copy = Token(scratch / "other", token.pin).agent(scratch / "copy")
-    shutil.copytree(original.dir, copy.dir)
+    copy.dir.mkdir()
+    shutil.copy(original.dir / "keyward.db", copy.dir)
     with copy:
         with refused("InternalFailure", status=500):
             copy.client("acm-pca", original.credentials).list_certificate_authorities()
