@@ -40,7 +40,7 @@ pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, JsonError> {
 }
 
 /// Serde quotes the value that it did not expect, and that value may be a secret.
-fn without_values(message: &str) -> String {
+pub fn without_values(message: &str) -> String {
     let message = message.rsplit_once(" at line ").map_or(message, |(message, _)| message);
     let quotes_a_value = ["invalid type", "invalid value", "unknown variant"]
         .iter()

@@ -49,6 +49,11 @@ impl SoftHsm {
         unsafe { Self::activate(StateDir::temporary()?) }
     }
 
+    /// Whether a token has been made in `dir`.
+    pub fn is_in(dir: &Path) -> bool {
+        dir.join("tokens").exists()
+    }
+
     /// The token's RFC 7512 URI, with its module and without its PIN.
     pub fn uri(&self) -> String {
         format!("pkcs11:token={TOKEN_LABEL}?module-path={}", self.module.display())

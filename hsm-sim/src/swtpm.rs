@@ -36,6 +36,11 @@ impl Swtpm {
         Self::start_in(StateDir::temporary()?)
     }
 
+    /// Whether a TPM has been made in `dir`.
+    pub fn is_in(dir: &Path) -> bool {
+        dir.join("tpm2-00.permall").exists()
+    }
+
     /// The TCTI string that reaches this TPM.
     pub fn tcti(&self) -> String {
         format!("swtpm:host=127.0.0.1,port={}", self.port)

@@ -40,7 +40,7 @@ struct Arguments {
     /// As `private_public_keys` in the agent's configuration
     #[arg(long, conflicts_with = "tpm")]
     private_public_keys: bool,
-    /// Where a rejected PIN is remembered [default: ~/.local/state/keyward-pkcs11-tests]
+    /// Where a rejected PIN is remembered [default: under ~/.local/state/keyward-pkcs11-tests]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
     /// Print the results as JSON

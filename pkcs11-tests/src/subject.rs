@@ -11,6 +11,8 @@ use keyward::keys::pkcs11::Pkcs11Settings;
 use keyward::keys::tpm::TpmSettings;
 use keyward::keys::{CredentialSource, Device, Driver, KeyId};
 
+use keyward::pki::algorithm::Hash;
+
 use crate::{Arguments, Simulator};
 
 pub struct Subject {
@@ -74,7 +76,8 @@ impl Subject {
             (None, Some(_)) => scratch.path().to_owned(),
             (None, None) => std::env::home_dir()
                 .context("there is no home directory; give --state-dir")?
-                .join(".local/state/keyward-pkcs11-tests"),
+                .join(".local/state/keyward-pkcs11-tests")
+                .join(folder_name(arguments)),
         };
         let device = Device::start("subject", &driver.clone().into(), &state_dir)?;
         Ok(Self {
@@ -133,6 +136,12 @@ impl Subject {
         }
         Ok(())
     }
+}
+
+/// Each device has a folder of its own, since its identity is pinned there.
+fn folder_name(arguments: &Arguments) -> String {
+    let device: String = arguments.uri.iter().chain(&arguments.tpm).cloned().collect();
+    hex::encode(&Hash::Sha256.digest(device.as_bytes()).as_ref()[..8])
 }
 
 pub fn objects(session: &Session, id: KeyId) -> anyhow::Result<Vec<ObjectHandle>> {

@@ -48,7 +48,7 @@ impl Source {
             self.error(
                 error.inner().span().unwrap_or(0..0),
                 &segments.collect::<Vec<_>>().join("."),
-                error.inner().message(),
+                crate::json::without_values(error.inner().message()),
             )
         })
     }

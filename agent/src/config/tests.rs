@@ -39,7 +39,8 @@ fn errors_name_the_line_and_the_key_and_never_a_pin() {
         ("default_device = \"other\"\n", "", "line 1: default_device: there is no [devices.other]"),
         ("", "pin = \"9876\"\n", "line 4: devices.main.pin: unknown field"),
         ("", "pin_file = \"pin\"\n", "line 4: devices.main.pin_file: does not apply to a TPM"),
-        ("", "timeout_seconds = \"ten\"\n", "line 4: devices.main.timeout_seconds: invalid type"),
+        ("", "timeout_seconds = \"ten\"\n", "line 4: devices.main.timeout_seconds: expected u32"),
+        ("", "pin_file = 9876\n", "line 4: devices.main.pin_file: expected path"),
         (
             "",
             "parent_handle = 1\n",

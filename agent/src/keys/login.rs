@@ -96,6 +96,14 @@ impl RejectedPins {
         )))
     }
 
+    /// Leaves a mark until the result is dropped, for a crash that comes before the verdict is recorded.
+    pub fn begin_attempt(&self) -> Attempt {
+        let mark = self.path.with_file_name("login-under-way");
+        let follows_crash = File::create_new(&mark)
+            .is_err_and(|error| error.kind() == io::ErrorKind::AlreadyExists);
+        Attempt { mark, follows_crash }
+    }
+
     /// Remembers `pin`, and returns the error to report.
     pub fn record(&self, pin: &Secret, cause: &str) -> DeviceError {
         lock(&self.in_memory).push(pin.clone());
@@ -121,6 +129,17 @@ impl RejectedPins {
 
     fn remedy(&self) -> String {
         format!("correct it, or if it is right, delete {} and restart", self.path.display())
+    }
+}
+
+pub struct Attempt {
+    mark: PathBuf,
+    pub follows_crash: bool,
+}
+
+impl Drop for Attempt {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.mark);
     }
 }
 

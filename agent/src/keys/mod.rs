@@ -3,6 +3,7 @@
 mod backend;
 mod device;
 pub mod envelope;
+mod identity;
 mod key_cache;
 mod login;
 pub mod pkcs11;

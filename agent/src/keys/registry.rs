@@ -66,6 +66,10 @@ impl Registry {
         {
             tracing::warn!(%error, %id, "an unused key stays in its device until a later sweep");
         }
+        // A TPM key's only copy should not sit in the log, which a careless backup leaves out.
+        if let Err(error) = self.store.scrub().await {
+            tracing::debug!(%error, "the new key stays in the write-ahead log for now");
+        }
         outcome
     }
 

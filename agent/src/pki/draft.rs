@@ -72,6 +72,11 @@ impl Draft<'_> {
 
     pub fn issued_by(&self, issuer: &Chain, crl_url: Option<&str>) -> Result<Unsigned, Refusal> {
         self.check_request()?;
+        if *self.csr.public_key() == issuer.certificate().public_key {
+            return Err(Refusal::Invalid(
+                "a CA signs its own CSR only with a root template".into(),
+            ));
+        }
         let (ours, issuers) = (self.validity.not_after, issuer.certificate().validity.not_after);
         if ours > issuers || (ours == issuers && self.template.is_ca()) {
             return Err(Refusal::BeyondIssuer(format!(

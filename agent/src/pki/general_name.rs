@@ -41,6 +41,10 @@ impl GeneralName {
 
     pub fn parse(element: Element<'_>) -> Result<Self, Malformed> {
         let ascii = || match Ia5StringRef::new(element.content) {
+            // A NUL would cut the name short in some verifiers.
+            Ok(_) if element.content.iter().any(u8::is_ascii_control) => Err(Malformed::new(
+                "a DNS name, e-mail address or URI in it holds a control character",
+            )),
             Ok(text) => Ok(text.to_string()),
             Err(_) => Err(Malformed::new(
                 "a DNS name, e-mail address or URI in it is not ASCII; use its xn-- or percent-encoded form",

@@ -6,9 +6,9 @@ use der::{AnyRef, Decode, Encode, Sequence};
 use spki::{AlgorithmIdentifierOwned, AlgorithmIdentifierRef};
 
 use super::Malformed;
-use super::algorithm::{PssParameters, Scheme, SigningAlgorithm};
+use super::algorithm::{Curve, PssParameters, Scheme, SigningAlgorithm};
 use super::asn1::Element;
-use super::public_key::{PublicKey, SignatureKind, oid_name};
+use super::public_key::{KeyKind, PublicKey, SignatureKind, oid_name};
 
 const ECDSA_WITH_SHA_1: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.4.1");
 /// An older name for SHA-1 with RSA, which Windows tools still write.
@@ -54,7 +54,15 @@ impl<'a> Signed<'a> {
 
     /// Checks the signature over the bytes received, never over a re-encoding.
     pub fn is_signed_by(&self, key: &PublicKey) -> Result<bool, Malformed> {
-        Ok(key.verifies(self.signature_kind()?, self.content.encoded, self.signature))
+        let kind = self.signature_kind()?;
+        if kind == SignatureKind::EcdsaSha1
+            && matches!(key.kind(), KeyKind::Ec(Curve::P384 | Curve::P521))
+        {
+            return Err(Malformed::new(
+                "SHA-1 is not supported with its curve; use SHA-256 or better",
+            ));
+        }
+        Ok(key.verifies(kind, self.content.encoded, self.signature))
     }
 }
 

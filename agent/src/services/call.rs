@@ -76,7 +76,6 @@ impl Call {
 
     /// The policy check. An allowed change is also put on disk in the audit log before it is made.
     pub async fn authorize(&self, resource: &Resource) -> Result<(), ApiError> {
-        self.trail.set_resource(&resource.arn);
         self.require(&self.action, resource)?;
         if self.effect == Effect::Changes {
             self.trail.record().await?;
@@ -87,6 +86,9 @@ impl Call {
 
     /// Checks a further action that the call implies.
     pub fn require(&self, action: &str, resource: &Resource) -> Result<(), ApiError> {
+        self.trail
+            .edit(|entry| entry.resource.is_none())
+            .then(|| self.trail.set_resource(&resource.arn));
         if self.caller.is_administrator() {
             return Ok(());
         }

@@ -23,6 +23,7 @@ use crate::files;
 use crate::sync::lock;
 
 const DATABASE_FILE: &str = "keyward.db";
+const TRACES_OF_USE: [&str; 2] = ["keyward.db-wal", "audit/audit.jsonl"];
 const READERS: usize = 4;
 const READER_WAIT: Duration = Duration::from_secs(10);
 
@@ -75,6 +76,14 @@ impl Store {
     pub fn open(dir: &DataDir) -> Result<Self, StoreError> {
         let path = dir.path().join(DATABASE_FILE);
         if !path.exists() {
+            if let Some(trace) = TRACES_OF_USE
+                .iter()
+                .find(|name| dir.path().join(name).metadata().is_ok_and(|file| file.len() > 0))
+            {
+                return Err(StoreError::Failed(format!(
+                    "{DATABASE_FILE} is missing, though {trace} shows that there was one; restore it, or use an empty directory"
+                )));
+            }
             // Made here so that it is private; SQLite gives its side files the same mode.
             let created =
                 File::options().write(true).create_new(true).mode(files::PRIVATE_FILE).open(&path);

@@ -129,6 +129,13 @@ async fn scrubbing_leaves_a_deleted_row_in_no_file() {
     assert!(!on_disk());
 }
 
+#[test]
+fn a_lost_database_is_not_replaced_by_an_empty_one() {
+    let dir = TempDir::new().unwrap();
+    std::fs::write(dir.path().join("keyward.db-wal"), "frames").unwrap();
+    assert!(open(&dir).err().unwrap().to_string().contains("keyward.db is missing"));
+}
+
 #[tokio::test]
 async fn a_newer_database_is_refused() {
     let (dir, store) = with_table().await;

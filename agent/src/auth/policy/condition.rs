@@ -121,7 +121,7 @@ impl Condition {
         Ok(Self { key: key.to_lowercase(), operator, tests })
     }
 
-    pub fn holds(&self, context: &Context) -> bool {
+    pub fn holds(&self, context: &Context, in_allow: bool) -> bool {
         let Operator { kind, negated, if_exists, quantifier } = self.operator;
         let values = context.values(&self.key);
         let passes =
@@ -132,8 +132,10 @@ impl Condition {
         if if_exists && values.is_empty() {
             return true;
         }
-        // So a missing key fails a plain operator, and passes a negated one and ForAllValues.
-        match quantifier.unwrap_or(if negated { Quantifier::All } else { Quantifier::Any }) {
+        // A missing key passes only a negated operator. Several values, as from tags that differ
+        // only in case, count in whichever way grants less.
+        let needs_all = if values.is_empty() { negated } else { in_allow };
+        match quantifier.unwrap_or(if needs_all { Quantifier::All } else { Quantifier::Any }) {
             Quantifier::All => values.iter().all(passes),
             Quantifier::Any => values.iter().any(passes),
         }

@@ -69,7 +69,10 @@ impl Policy {
         let applies = |statement: &&Statement| {
             statement.actions.selects(&action, request.context)
                 && statement.resources.selects(request.resource, request.context)
-                && statement.conditions.iter().all(|condition| condition.holds(request.context))
+                && statement
+                    .conditions
+                    .iter()
+                    .all(|condition| condition.holds(request.context, statement.allows))
         };
         let decisions =
             self.statements.iter().filter(applies).map(|statement| {

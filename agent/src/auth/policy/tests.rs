@@ -59,6 +59,7 @@ fn each_operator_follows_iam() {
         ("StringEquals", json!("a*"), &["ab"], false),
         ("StringEquals", json!("a"), &["A"], false),
         ("StringEquals", json!("a"), &[], false),
+        ("StringEquals", json!("a"), &["a", "b"], false),
         ("StringEqualsIfExists", json!("a"), &[], true),
         ("StringEqualsIfExists", json!("a"), &["b"], false),
         ("StringEqualsIgnoreCase", json!("ä"), &["Ä"], true),

@@ -33,9 +33,11 @@ pub enum Simulator {
 impl Simulator {
     /// Call while the process has only one thread.
     pub fn start(dir: &Path, wanted: Option<Backend>) -> anyhow::Result<Self> {
-        let existing = [Backend::Softhsm, Backend::Swtpm]
-            .into_iter()
-            .find(|backend| dir.join(backend.name()).exists());
+        let existing =
+            [Backend::Softhsm, Backend::Swtpm].into_iter().find(|backend| match backend {
+                Backend::Softhsm => SoftHsm::is_in(&dir.join(backend.name())),
+                Backend::Swtpm => Swtpm::is_in(&dir.join(backend.name())),
+            });
         let backend = match (existing, wanted) {
             (Some(existing), Some(wanted)) if existing != wanted => {
                 bail!(

@@ -10,9 +10,9 @@ use cryptoki::session::{Session, SessionState, UserType};
 use cryptoki::slot::{Slot, TokenInfo};
 use cryptoki::types::RawAuthPin;
 
-use super::Pkcs11Settings;
 use super::failure::{Failure, describe, is_absence};
 use super::module::{Epoch, ModuleUse};
+use super::{Pkcs11Settings, Token};
 use crate::keys::login::RejectedPins;
 use crate::keys::{DeviceError, KeyId};
 use crate::sync::lock;
@@ -37,16 +37,14 @@ pub struct Lease<'a> {
 }
 
 impl Connection {
-    pub fn open(
-        module: &ModuleUse<'_>,
-        settings: &Pkcs11Settings,
-        rejected_pins: &RejectedPins,
-    ) -> Result<Self, Failure> {
+    pub fn open(module: &ModuleUse<'_>, device: &Token) -> Result<Self, Failure> {
+        let Token { settings, rejected_pins, pinned_serial, .. } = device;
         // Slot numbers change on replug and reboot, so the token is looked up every time.
         let (slot, token) = settings
             .uri
             .find_token(&module.context)
             .map_err(|cause| Failure::Lost(cause.to_string()))?;
+        pinned_serial.check(token.serial_number(), "this is a different token")?;
         let connection = Self {
             context: module.context.clone(),
             slot,
@@ -56,6 +54,7 @@ impl Connection {
             objects: RwLock::default(),
         };
         connection.run(|lease| log_in(&lease.session, &token, settings, rejected_pins))?;
+        pinned_serial.keep(token.serial_number())?;
         Ok(connection)
     }
 
@@ -161,6 +160,12 @@ fn log_in(
     }
     let pin = settings.pin.read()?;
     rejected_pins.check(&pin)?;
+    let attempt = rejected_pins.begin_attempt();
+    if attempt.follows_crash && token.user_pin_count_low() {
+        return Err(rejected_pins
+            .record(&pin, "a login with the PIN was cut short, the token has counted a failure")
+            .into());
+    }
     match session.login_with_raw(UserType::User, &RawAuthPin::new(Box::new(pin.expose().to_vec())))
     {
         Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(()),

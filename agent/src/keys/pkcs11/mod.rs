@@ -17,6 +17,7 @@ use module::{Module, ModuleUse};
 pub use uri::TokenUri;
 
 use super::backend::Backend;
+use super::identity::PinnedIdentity;
 use super::login::RejectedPins;
 use super::{CredentialSource, DeviceError, KeyId, SigningKey, WrapMethod, WrappingKey};
 use crate::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
@@ -76,6 +77,7 @@ impl Pkcs11Settings {
 pub(super) struct Token {
     settings: Pkcs11Settings,
     rejected_pins: RejectedPins,
+    pinned_serial: PinnedIdentity,
     // Declared before the module, so that sessions close before it is finalized.
     connection: Mutex<Option<Arc<Connection>>>,
     module: Module,
@@ -87,6 +89,7 @@ impl Token {
             module: Module::at(&settings.module),
             settings,
             rejected_pins: RejectedPins::new(state_dir),
+            pinned_serial: PinnedIdentity(state_dir.join("token-serial")),
             connection: Mutex::default(),
         }
     }
@@ -124,13 +127,7 @@ impl Token {
             let mut current = lock(&self.connection);
             match current.take().filter(|connection| connection.is_current()) {
                 Some(connection) => current.insert(connection).clone(),
-                None => current
-                    .insert(Arc::new(Connection::open(
-                        module,
-                        &self.settings,
-                        &self.rejected_pins,
-                    )?))
-                    .clone(),
+                None => current.insert(Arc::new(Connection::open(module, self)?)).clone(),
             }
         };
         let outcome = connection.run(work);

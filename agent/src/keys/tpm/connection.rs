@@ -1,7 +1,6 @@
 //! One ESAPI context with its parent key, its salted session and the keys that it has loaded.
 
 use std::collections::VecDeque;
-use std::{fs, io};
 
 use tss_esapi::Context;
 use tss_esapi::attributes::SessionAttributesBuilder;
@@ -15,7 +14,6 @@ use tss_esapi::structures::{Auth, CapabilityData, Public, SymmetricDefinition};
 
 use super::failure::{self, Failure, code, failed};
 use super::{KeyBlob, Tpm, TpmSettings, templates};
-use crate::files;
 use crate::keys::{DeviceError, KeyId};
 use crate::secret::Secret;
 
@@ -41,7 +39,9 @@ impl Connection {
             Some(handle) => persistent_parent(&mut context, handle)?,
             None => derive_parent(&mut context, tpm, &password)?,
         };
-        check_pinned_parent(tpm, &hex::encode(context.tr_get_name(parent.into())?.value()))?;
+        let name = hex::encode(context.tr_get_name(parent.into())?.value());
+        tpm.pinned_parent.check(&name, "this is a different TPM, or it has been cleared")?;
+        tpm.pinned_parent.keep(&name)?;
 
         // Salted to the pinned parent, so that neither a listener nor an interposer learns its key.
         let session = start_session(&mut context, Some(parent))?;
@@ -182,23 +182,4 @@ fn start_session(
         HashingAlgorithm::Sha256,
     )?;
     session.ok_or_else(|| failed("it started no session"))
-}
-
-/// Pins the parent's name at first use, and refuses any other afterwards.
-fn check_pinned_parent(tpm: &Tpm, name: &str) -> Result<(), DeviceError> {
-    let path = &tpm.pinned_parent;
-    let outcome = match fs::read_to_string(path) {
-        Ok(pinned) if pinned.trim() == name => Ok(()),
-        Ok(_) => {
-            return Err(DeviceError::Locked(format!(
-                "this is a different TPM, or it has been cleared: its parent key is not the one pinned in {}, and keys made before cannot be used",
-                path.display()
-            )));
-        }
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            files::write_atomically(path, format!("{name}\n").as_bytes(), files::PRIVATE_FILE)
-        }
-        Err(error) => Err(error),
-    };
-    outcome.map_err(|cause| DeviceError::Locked(format!("{}: {cause}", path.display())))
 }

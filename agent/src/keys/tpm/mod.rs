@@ -8,7 +8,7 @@ mod connection;
 mod failure;
 mod templates;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Mutex;
 
 use tss_esapi::TctiNameConf;
@@ -22,6 +22,7 @@ use connection::Connection;
 use failure::{Failure, failed};
 
 use super::backend::Backend;
+use super::identity::PinnedIdentity;
 use super::login::RejectedPins;
 use super::{CredentialSource, DataKey, DeviceError, KeyId, SigningKey, WrapMethod, WrappingKey};
 use crate::pki::algorithm::{Hash, KeyAlgorithm, Scheme, SigningAlgorithm};
@@ -56,7 +57,7 @@ impl TpmSettings {
 
 pub(super) struct Tpm {
     settings: TpmSettings,
-    pinned_parent: PathBuf,
+    pinned_parent: PinnedIdentity,
     rejected_passwords: RejectedPins,
     /// Only the device's one thread takes this lock.
     connection: Mutex<Option<Connection>>,
@@ -66,7 +67,7 @@ impl Tpm {
     pub fn new(settings: TpmSettings, state_dir: &Path) -> Self {
         Self {
             settings,
-            pinned_parent: state_dir.join("tpm-parent"),
+            pinned_parent: PinnedIdentity(state_dir.join("tpm-parent")),
             rejected_passwords: RejectedPins::new(state_dir),
             connection: Mutex::default(),
         }

@@ -29,12 +29,19 @@ impl Admin {
         }
         let tags =
             tags::from_list(&request.tags.unwrap_or_default()).map_err(ApiError::constraint)?;
-        call.authorize(
-            &Resource::default()
-                .named(&users::arn(&self.core.account, &name))
-                .with_request_tags(&tags),
-        )
-        .await?;
+        let resource = Resource::default()
+            .named(&users::arn(&self.core.account, &name))
+            .with_request_tags(&tags);
+        // Either would let the right to create users be turned into every other.
+        let implied = [
+            ("keyward:PutUserPolicy", request.policy.is_some()),
+            ("keyward:MapUnixIdentity", request.unix_uid.or(request.unix_gid).is_some()),
+        ];
+        implied
+            .iter()
+            .filter(|(_, applies)| *applies)
+            .try_for_each(|(action, _)| call.require(action, &resource))?;
+        call.authorize(&resource).await?;
         if let Some(uid) = request.unix_uid.filter(|uid| crate::auth::is_administrator(*uid)) {
             return Err(ApiError::constraint(format!(
                 "uid {uid} is always an administrator, so no policy would apply to it"

@@ -52,15 +52,16 @@ impl PrivateCa {
         call: &Call,
         request: wire::Revoke,
     ) -> Result<Empty, ApiError> {
+        let serial = request.certificate_serial.parse::<Serial>();
+        serial.iter().for_each(|serial| call.trail.note("serial", serial));
+        call.trail.note("reason", request.revocation_reason);
         let authority =
             self.authorized(call, &request.certificate_authority_arn, Resource::default()).await?;
         authority.require_serving(call.now, "revoke certificates")?;
-        let serial: Serial = request.certificate_serial.parse().map_err(|error| match error {
+        let serial = serial.map_err(|error| match error {
             SerialError::NotHex => invalid_request(format!("CertificateSerial: {error}")),
             SerialError::TooLong => no_such_certificate(),
         })?;
-        call.trail.note("serial", serial);
-        call.trail.note("reason", request.revocation_reason);
 
         let revocation = Revocation { at: call.now, reason: request.revocation_reason };
         self.change(&authority, move |tx, authority| {

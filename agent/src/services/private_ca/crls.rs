@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::io::Write;
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use jiff::Timestamp;
@@ -12,7 +13,7 @@ use super::queries::certificates;
 use super::queries::crls::{self, Schedule, Signed};
 use super::revocation_settings::DEFAULT_CRL_DAYS;
 use super::validity::BACKDATING;
-use super::wire::ObjectAcl;
+use super::wire::{CrlConfiguration, ObjectAcl};
 use super::{Authority, PrivateCa};
 use crate::aws::ApiError;
 use crate::pki::certificate::Certificate;
@@ -23,6 +24,8 @@ use crate::sync::{KeyedLocks, lock};
 use crate::text::printable;
 use crate::{clock, files};
 
+const FETCH_PATIENCE: Duration = Duration::from_secs(3);
+
 #[derive(Default)]
 pub struct Crls {
     pub changed: Arc<Notify>,
@@ -30,11 +33,15 @@ pub struct Crls {
     signing: KeyedLocks,
     /// Each CA's latest CRL with its number, shared by the replies that carry it.
     latest: Mutex<HashMap<String, (i64, Bytes)>>,
+    /// When a fetch last failed to get each CA's CRL signed.
+    failed_at: Mutex<HashMap<String, Instant>>,
+    last_pass: Mutex<Option<Timestamp>>,
 }
 
 impl Crls {
     pub(super) fn forget(&self, authority_id: &str) {
         lock(&self.latest).remove(authority_id);
+        lock(&self.failed_at).remove(authority_id);
     }
 }
 
@@ -51,12 +58,10 @@ impl PrivateCa {
         };
         let signed = match current(&schedule, now) {
             Some(signed) => Some(signed),
-            None => {
-                let _signing = self.crls.signing.lock(id).await;
-                self.sign_if_stale(id)
-                    .await
-                    .or_else(|error| schedule.latest.map(Some).ok_or(error))?
-            }
+            None => self
+                .sign_for_fetch(id)
+                .await
+                .or_else(|error| schedule.latest.map(Some).ok_or(error))?,
         };
         match signed {
             Some(signed) => self.crl_bytes(id, signed.number).await.map(Some),
@@ -64,8 +69,28 @@ impl PrivateCa {
         }
     }
 
+    /// Neither queues behind a slow device nor keeps asking one that fails.
+    async fn sign_for_fetch(&self, id: &str) -> Result<Option<Signed>, ApiError> {
+        let not_now = |cause| ApiError::unavailable("the CRL cannot be signed now", cause);
+        let _signing = tokio::time::timeout(FETCH_PATIENCE, self.crls.signing.lock(id))
+            .await
+            .map_err(|_| not_now("the device is slow"))?;
+        if lock(&self.crls.failed_at).get(id).is_some_and(|time| time.elapsed() < FETCH_PATIENCE) {
+            return Err(not_now("the last attempt failed"));
+        }
+        self.sign_if_stale(id).await.inspect_err(|_| {
+            lock(&self.crls.failed_at).insert(id.to_owned(), Instant::now());
+        })
+    }
+
     pub async fn renew_due_crls(&self) -> Result<(), ApiError> {
         let now = self.core.clock.now();
+        // Plans that were made while the clock was ahead would be kept waiting.
+        let last_pass = *lock(&self.crls.last_pass);
+        if last_pass.is_none_or(|last_pass| now < last_pass) {
+            self.core.store.write(crls::make_all_due).await?;
+        }
+        *lock(&self.crls.last_pass) = Some(now);
         let mut outcome = Ok(());
         for id in self.core.store.read(move |tx| crls::due(tx, now)).await? {
             outcome = outcome.and(self.publish_crl(&id).await);
@@ -85,7 +110,8 @@ impl PrivateCa {
         let Some((authority, schedule)) = self.crl_state(id).await? else { return Ok(()) };
         let signed = self.sign_if_stale(id).await?;
         if let Some(signed) = signed {
-            self.write_to_bucket(&authority, self.crl_bytes(id, signed.number).await?).await?;
+            self.write_to_bucket(id, &schedule.settings, self.crl_bytes(id, signed.number).await?)
+                .await?;
         }
         let id = authority.id;
         Ok(self
@@ -120,10 +146,7 @@ impl PrivateCa {
     ) -> Result<Signed, ApiError> {
         call.authorize(&Resource::default().named(&self.arn(authority))).await?;
         let lifetime = clock::days(
-            authority
-                .crl()
-                .and_then(|crl| crl.expiration_in_days)
-                .map_or(DEFAULT_CRL_DAYS, |days| days.0),
+            schedule.settings.expiration_in_days.map_or(DEFAULT_CRL_DAYS, |days| days.0),
         );
         let signed = Signed {
             // The time, as on AWS, so that numbers keep rising after a backup is restored.
@@ -192,10 +215,13 @@ impl PrivateCa {
         Ok(der)
     }
 
-    async fn write_to_bucket(&self, authority: &Authority, der: Bytes) -> Result<(), ApiError> {
-        let Some((crl, bucket)) =
-            authority.crl().and_then(|crl| Some((crl, crl.s3_bucket_name.clone()?)))
-        else {
+    async fn write_to_bucket(
+        &self,
+        id: &str,
+        crl: &CrlConfiguration,
+        der: Bytes,
+    ) -> Result<(), ApiError> {
+        let Some(bucket) = crl.s3_bucket_name.clone() else {
             return Ok(());
         };
         let mode = if crl.s3_object_acl == Some(ObjectAcl::OwnerOnly) {
@@ -203,7 +229,7 @@ impl PrivateCa {
         } else {
             files::PUBLIC_FILE
         };
-        let (buckets, key) = (self.buckets.clone(), crl.object_key(&authority.id));
+        let (buckets, key) = (self.buckets.clone(), crl.object_key(id));
         let write = tokio::task::spawn_blocking(move || {
             let written = buckets
                 .create(&bucket, &key, mode)

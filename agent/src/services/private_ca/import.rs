@@ -119,6 +119,9 @@ fn check_continues(current: &Certificate, new: &Certificate) -> Result<(), ApiEr
             current.subject
         )));
     }
+    if current.key_identifier().ok() != new.key_identifier().ok() {
+        return Err(mismatch("a renewed certificate must keep the CA's subject key identifier"));
+    }
     Ok(())
 }
 

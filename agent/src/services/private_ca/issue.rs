@@ -28,6 +28,7 @@ impl PrivateCa {
         request: wire::Issue,
     ) -> Result<wire::Issued, ApiError> {
         let template = find_template(request.template_arn.as_deref())?;
+        call.trail.note("template", template);
         let returns_certificate = request.return_values == Some(ReturnValues::Certificate);
         let asked = Resource::default().with_key("acm-pca:TemplateArn", template.arn());
         let also = returns_certificate.then_some("acm-pca:GetCertificate");

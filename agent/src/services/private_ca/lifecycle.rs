@@ -112,7 +112,9 @@ impl PrivateCa {
             // A repeat must not move the end of the window.
             Status::Deleted => Ok(Empty {}),
             Status::PendingCertificate | Status::Disabled | Status::Expired => {
-                authority.restorable_until = Some(clock::add(now, clock::days(days)));
+                // A clock that has fallen behind must not shorten the window.
+                let start = now.max(authority.changed_at);
+                authority.restorable_until = Some(clock::add(start, clock::days(days)));
                 authority.save(tx, now)?;
                 Ok(Empty {})
             }

@@ -120,7 +120,6 @@ impl PrivateCa {
         });
         let resource =
             request.named(arn).with_tags(found.as_ref().map(|authority| &authority.tags));
-        call.trail.set_resource(arn);
         also.map_or(Ok(()), |action| call.require(action, &resource))?;
         call.authorize(&resource).await?;
         found.ok_or_else(|| errors::no_such_authority(arn))

@@ -70,6 +70,8 @@ impl PrivateCa {
             "CustomCname cannot be combined with OmitExtension"
         } else if !is_url_text(&crl.object_key("id")) || !buckets::is_key(&crl.object_key("id")) {
             "CustomPath: must be a relative path of URL characters, without ? or % and without . or .. segments"
+        } else if crl.object_key("id").starts_with("v1/") {
+            "CustomPath: the agent keeps /v1/ for its APIs"
         } else {
             crl.s3_bucket_name.as_deref().map_or(Ok(()), buckets::check_name)?;
             return if crl.omits_extension() { Ok(()) } else { self.crl_origin(crl).map(drop) };

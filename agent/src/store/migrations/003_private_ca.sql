@@ -36,6 +36,7 @@ CREATE INDEX certificates_revoked ON certificates (authority_id, not_after) WHER
 -- When each CA's CRL must be made again. Kept apart from the CRL, which a revocation must not rewrite.
 CREATE TABLE crl_schedule (
     authority_id    TEXT PRIMARY KEY REFERENCES authorities (id) ON DELETE CASCADE,
+    settings        TEXT NOT NULL,   -- JSON: the last configuration that enabled it
     revision        BIGINT NOT NULL, -- raised by every change that the CRL must show
     signed_revision BIGINT NOT NULL,
     due_at          BIGINT           -- null while there is nothing to do

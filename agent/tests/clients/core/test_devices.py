@@ -185,3 +185,21 @@ def test_power_cuts_do_not_count_towards_lockout(scratch, tpm):
             tpm.reset()
             assert_signs(agent, "Root")
     assert "TPM2_PT_LOCKOUT_COUNTER: 0x0\n" in tpm.tool("getcap", "properties-variable")
+
+
+def test_another_token_with_the_same_label_and_pin_is_refused(scratch, token):
+    with token.agent(scratch) as agent:
+        agent.cli("ca", "create", "Root")
+    spare = Token(scratch / "spare", pin=token.pin)
+    assert "this is a different token" in spare.agent(scratch).start_failure()
+
+
+def test_a_login_cut_short_after_a_counted_failure_is_not_repeated(scratch, token):
+    token.pin_file.write_text("wrong")
+    agent = token.agent(scratch)
+    assert "C_Login returned PinIncorrect" in agent.start_failure()
+    # As if the agent had died between the token's answer and its own record.
+    state = agent.dir / "devices/token"
+    (state / "rejected-pins").rename(state / "login-under-way")
+    assert "was cut short" in agent.start_failure()
+    assert "so it was not sent" in agent.start_failure()

@@ -163,3 +163,24 @@ def test_numbers_rise_across_a_crash_and_a_clock_that_steps_back(scratch):
         agent.crash_and_restart()
         assert number(ca.crl()) > number(ahead)
         pki.assert_verifies(ca.issue(), ca.crl())
+
+
+def test_the_bucket_stays_current_for_earlier_certificates_after_crls_are_disabled(ca):
+    issued = ca.issue()
+    ca.update(RevocationConfiguration={"CrlConfiguration": {"Enabled": False}}).revoke(issued)
+    wait_for(lambda: pki.serial(issued) in serials(in_bucket(ca)), "the revocation")
+
+
+def test_a_crl_from_a_clock_that_was_ahead_is_replaced(scratch):
+    with DevAgent(scratch) as agent:
+        ca = publishing(agent)
+        soon = in_bucket(ca).last_update_utc + timedelta(days=1)
+        agent.advance_clock(365 * DAY)
+        wait_for(lambda: in_bucket(ca).last_update_utc > soon, "a CRL from the future")
+        agent.advance_clock(-365 * DAY)
+        wait_for(lambda: in_bucket(ca).last_update_utc < soon, "a CRL from the present")
+
+
+def test_a_custom_path_that_the_agent_could_not_serve_is_refused(token_agent):
+    with refused("InvalidArgsException", "/v1/"):
+        publishing(token_agent, CustomPath="v1/crl")

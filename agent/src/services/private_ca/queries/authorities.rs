@@ -67,8 +67,8 @@ impl Authority {
                 &now,
             ],
         )?;
-        if self.crl().is_some() {
-            super::crls::start(tx, &self.id)?;
+        if let Some(settings) = self.crl() {
+            super::crls::start(tx, &self.id, settings)?;
         }
         super::crls::mark_changed(tx, &self.id)
     }

@@ -1,9 +1,11 @@
 use jiff::Timestamp;
 
-use crate::store::{StoreError, Tx};
+use crate::services::private_ca::wire::CrlConfiguration;
+use crate::store::{Json, StoreError, Tx};
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Schedule {
+    pub settings: CrlConfiguration,
     pub revision: i64,
     pub latest: Option<Signed>,
 }
@@ -19,9 +21,14 @@ pub struct Signed {
 }
 
 /// From now on the CA has a CRL. Certificates point to it, so it is kept up even if disabled later.
-pub fn start(tx: &Tx<'_>, authority_id: &str) -> Result<(), StoreError> {
-    let insert = "INSERT INTO crl_schedule (authority_id, revision, signed_revision) VALUES ($1, 0, 0) ON CONFLICT DO NOTHING";
-    tx.execute(insert, &[&authority_id]).map(drop)
+pub fn start(
+    tx: &Tx<'_>,
+    authority_id: &str,
+    settings: &CrlConfiguration,
+) -> Result<(), StoreError> {
+    let insert = "INSERT INTO crl_schedule (authority_id, settings, revision, signed_revision) VALUES ($1, $2, 0, 0)
+                  ON CONFLICT (authority_id) DO UPDATE SET settings = $2";
+    tx.execute(insert, &[&authority_id, &Json(settings)]).map(drop)
 }
 
 pub fn mark_changed(tx: &Tx<'_>, authority_id: &str) -> Result<(), StoreError> {
@@ -39,6 +46,10 @@ pub fn due(tx: &Tx<'_>, now: Timestamp) -> Result<Vec<String>, StoreError> {
     )
 }
 
+pub fn make_all_due(tx: &Tx<'_>) -> Result<(), StoreError> {
+    tx.execute("UPDATE crl_schedule SET due_at = 0", &[]).map(drop)
+}
+
 /// Does nothing if another change has come since `revision`, since that is due at once.
 pub fn set_due(
     tx: &Tx<'_>,
@@ -54,7 +65,7 @@ pub fn set_due(
 }
 
 pub fn schedule(tx: &Tx<'_>, authority_id: &str) -> Result<Option<Schedule>, StoreError> {
-    let select = "SELECT revision, signed_revision, number, signed_at, renew_at
+    let select = "SELECT settings, revision, signed_revision, number, signed_at, renew_at
                   FROM crl_schedule LEFT JOIN crls USING (authority_id) WHERE authority_id = $1";
     tx.first(select, &[&authority_id], |row| {
         let latest = row.get::<Option<i64>>("number")?.map(|number| {
@@ -65,7 +76,11 @@ pub fn schedule(tx: &Tx<'_>, authority_id: &str) -> Result<Option<Schedule>, Sto
                 renew_at: row.get("renew_at")?,
             })
         });
-        Ok(Schedule { revision: row.get("revision")?, latest: latest.transpose()? })
+        Ok(Schedule {
+            settings: row.get::<Json<_>>("settings")?.0,
+            revision: row.get("revision")?,
+            latest: latest.transpose()?,
+        })
     })
 }
 
