@@ -1,5 +1,6 @@
 VENV := .venv
 PYTHON_TOOLS := $(VENV)/installed
+JAVASCRIPT := agent/tests/clients/javascript
 
 # Passed to `keyward dev`, as in: make dev DEV_ARGS='--backend swtpm --dir .keyward-dev-tpm'
 DEV_ARGS :=
@@ -21,11 +22,12 @@ lint: $(PYTHON_TOOLS) | test-packages
 	cargo clippy --locked --all-targets -- -D warnings
 	$(VENV)/bin/ruff check
 	$(VENV)/bin/ruff format --check
+	$(VENV)/bin/mypy
 
 test-rust: test-packages
 	cargo test --locked
 
-test-clients: build $(PYTHON_TOOLS) | test-packages
+test-clients: build $(PYTHON_TOOLS) $(JAVASCRIPT)/node_modules | test-packages
 	$(VENV)/bin/pytest -n 3 $(PYTEST_ARGS)
 
 packages:
@@ -37,4 +39,8 @@ test-packages:
 $(PYTHON_TOOLS): agent/tests/clients/requirements.txt | test-packages
 	python3 -m venv $(VENV)
 	$(VENV)/bin/pip install --quiet --requirement $<
+	touch $@
+
+$(JAVASCRIPT)/node_modules: $(JAVASCRIPT)/package-lock.json | test-packages
+	cd $(JAVASCRIPT) && npm ci --silent --ignore-scripts --no-audit --no-fund
 	touch $@

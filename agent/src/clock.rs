@@ -43,6 +43,11 @@ pub fn add(time: Timestamp, duration: SignedDuration) -> Timestamp {
     })
 }
 
+/// The last midnight in UTC.
+pub fn start_of_day(time: Timestamp) -> Timestamp {
+    add(whole_seconds(time), SignedDuration::from_secs(-time.as_second().rem_euclid(86_400)))
+}
+
 /// Drops the fraction of a second, which X.509 cannot hold.
 pub fn whole_seconds(time: Timestamp) -> Timestamp {
     Timestamp::from_second(time.as_second()).unwrap_or(time)

@@ -12,6 +12,7 @@ pub mod cli;
 pub mod clock;
 pub mod config;
 pub mod files;
+pub mod http_client;
 pub mod json;
 pub mod keys;
 pub mod pki;

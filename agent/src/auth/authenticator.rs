@@ -6,12 +6,14 @@ use hyper::header::AUTHORIZATION;
 use hyper::http::request::Parts;
 
 use super::credentials::{self, AccessKey, Token};
+use super::sessions::Session;
 use super::sigv4::{self, SignatureError, SignedRequest};
 use super::users::User;
 use super::{Caller, Origin, Peer};
-use crate::clock::SharedClock;
+use crate::clock::{Clock, SharedClock, SystemClock};
+use crate::keys::KeyError;
 use crate::keys::envelope::Envelope;
-use crate::keys::{DeviceError, KeyError};
+use crate::secret::Secret;
 use crate::store::{Store, StoreError};
 
 pub const TOKEN_HEADER: &str = "x-vault-token";
@@ -20,7 +22,7 @@ pub struct Authenticator {
     account: String,
     store: Store,
     envelope: Arc<Envelope>,
-    /// The time that clients sign with.
+
     clock: SharedClock,
 }
 
@@ -53,12 +55,6 @@ pub enum AuthError {
 
 impl From<StoreError> for AuthError {
     fn from(error: StoreError) -> Self {
-        Self::Unavailable(error.into())
-    }
-}
-
-impl From<DeviceError> for AuthError {
-    fn from(error: DeviceError) -> Self {
         Self::Unavailable(error.into())
     }
 }
@@ -97,7 +93,7 @@ impl Authenticator {
         match (&signatures[..], &tokens[..], origin) {
             ([signed], [], _) => self.by_signature(signed, body, credential).await,
             ([], [token], _) => self.by_token(token, credential).await.map(unscoped),
-            ([], [], _) if sigv4::has_session_token(request) => Err(AuthError::Unknown),
+            ([], [], _) if sigv4::session_token(request).is_some() => Err(AuthError::Unknown),
             ([], [], Origin::Socket(peer)) => self.by_peer(peer).await.map(unscoped),
             ([], [], _) => Err(AuthError::Missing),
             _ => Err(AuthError::Ambiguous("the request carries more than one credential".into())),
@@ -110,25 +106,43 @@ impl Authenticator {
         body: &[u8],
         credential: &mut Option<String>,
     ) -> Result<Authenticated, AuthError> {
-        let id = signed.access_key_id.clone();
-        *credential = Some(id.clone()).filter(|id| credentials::looks_like_id(id));
-        signed.check_time(self.clock.now())?;
-        if sigv4::has_session_token(signed.request) {
-            return Err(AuthError::Unknown);
-        }
-        let (key, user) = self
+        *credential =
+            Some(signed.access_key_id.clone()).filter(|id| credentials::looks_like_id(id));
+        // Clients sign with the real time, whatever time the services are given.
+        signed.check_time(SystemClock.now())?;
+        let (secret, caller) = match self.secret_and_caller(signed).await {
+            Err(AuthError::Unavailable(KeyError::Overtaken)) => {
+                self.secret_and_caller(signed).await?
+            }
+            found => found?,
+        };
+        signed.verify(&secret, body)?;
+        Ok(Authenticated { caller, scope: Some(signed.scope.clone()) })
+    }
+
+    async fn secret_and_caller(
+        &self,
+        signed: &SignedRequest<'_>,
+    ) -> Result<(Secret, Caller), AuthError> {
+        let (id, token) = (signed.access_key_id.clone(), sigv4::session_token(signed.request));
+        let (account, now) = (self.account.clone(), self.clock.now());
+        let (sealed, caller) = self
             .store
-            .read(move |tx| {
-                let key = AccessKey::find(tx, &id)?.ok_or(AuthError::Unknown)?;
-                let user = User::with_id(tx, &key.user_id)?;
-                Ok::<_, AuthError>((key, user))
+            .read(move |tx| match token {
+                Some(token) => {
+                    let session = Session::find(tx, &id)?
+                        .filter(|session| session.accepts(&token, now))
+                        .ok_or(AuthError::Unknown)?;
+                    Ok::<_, AuthError>((session.secret, Caller::session(id, session.grant)))
+                }
+                None => {
+                    let key = AccessKey::find(tx, &id)?.ok_or(AuthError::Unknown)?;
+                    let user = User::with_id(tx, key.user_id())?;
+                    Ok((key.0, Caller::user(&account, user)))
+                }
             })
             .await?;
-        signed.verify(&key.secret(&self.envelope).await?, body)?;
-        Ok(Authenticated {
-            caller: Caller::user(&self.account, user),
-            scope: Some(signed.scope.clone()),
-        })
+        Ok((sealed.open(&self.envelope).await?, caller))
     }
 
     async fn by_token(

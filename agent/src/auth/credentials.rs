@@ -3,11 +3,11 @@
 use aws_lc_rs::digest::{SHA256, digest};
 use jiff::Timestamp;
 
+use crate::keys::KeyError;
 use crate::keys::envelope::{Envelope, WrappedKey};
-use crate::keys::{DeviceError, KeyError};
 use crate::random::{self, ALPHANUMERIC, UPPER_ALPHANUMERIC};
 use crate::secret::Secret;
-use crate::store::{StoreError, Tx};
+use crate::store::{Row, StoreError, Tx};
 
 const WRAPPING_ALIAS: &str = "keyward/credentials";
 const SECRET_CHARS: usize = 40;
@@ -26,52 +26,76 @@ pub struct Credential {
     pub created_at: Timestamp,
 }
 
-pub struct AccessKey {
+/// The secret of an access key, a user's or a session's.
+pub struct SealedSecret {
     pub id: String,
-    pub user_id: String,
-    data_key: WrappedKey,
-    sealed_secret: Vec<u8>,
+    /// Bound into the ciphertext, so that editing the database cannot give the key to another.
+    holder: String,
+    pub(super) data_key: WrappedKey,
+    pub(super) sealed: Vec<u8>,
 }
+
+impl SealedSecret {
+    pub(super) async fn generate(
+        envelope: &Envelope,
+        id: String,
+        holder: &str,
+    ) -> Result<(Self, Secret), KeyError> {
+        let secret = Secret::from(random::text(ALPHANUMERIC, SECRET_CHARS).into_bytes());
+        let (key, data_key) =
+            envelope.new_data_key(envelope.managed_key("", WRAPPING_ALIAS).await?).await?;
+        let sealed = key.seal(&["access-key", &id, holder], secret.expose())?;
+        Ok((Self { id, holder: holder.to_owned(), data_key, sealed }, secret))
+    }
+
+    pub async fn open(&self, envelope: &Envelope) -> Result<Secret, KeyError> {
+        Ok(envelope
+            .unwrap(&self.data_key)
+            .await?
+            .open(&["access-key", &self.id, &self.holder], &self.sealed)?)
+    }
+
+    pub(super) fn read(
+        tx: &Tx<'_>,
+        row: &Row<'_>,
+        holder_column: &str,
+    ) -> Result<Self, StoreError> {
+        let data_key = WrappedKey::load(tx, &row.get::<String>("data_key_id")?)?;
+        Ok(Self {
+            id: row.get("id")?,
+            holder: row.get(holder_column)?,
+            data_key,
+            sealed: row.get("sealed_secret")?,
+        })
+    }
+}
+
+pub struct AccessKey(pub SealedSecret);
 
 impl AccessKey {
     /// Returns the key, to be inserted, and its secret.
     pub async fn generate(envelope: &Envelope, user_id: &str) -> Result<(Self, Secret), KeyError> {
-        let (id, secret) =
-            (new_id("KWAK"), Secret::from(random::text(ALPHANUMERIC, SECRET_CHARS).into_bytes()));
-        let (key, data_key) =
-            envelope.new_data_key(envelope.managed_key("", WRAPPING_ALIAS).await?).await?;
-        let sealed_secret = key.seal(&Self::context(&id, user_id), secret.expose())?;
-        Ok((Self { id, user_id: user_id.to_owned(), data_key, sealed_secret }, secret))
+        SealedSecret::generate(envelope, new_id("KWAK"), user_id)
+            .await
+            .map(|(sealed, secret)| (Self(sealed), secret))
     }
 
-    pub async fn secret(&self, envelope: &Envelope) -> Result<Secret, DeviceError> {
-        envelope
-            .unwrap(&self.data_key)
-            .await?
-            .open(&Self::context(&self.id, &self.user_id), &self.sealed_secret)
+    pub fn user_id(&self) -> &str {
+        &self.0.holder
     }
 
-    pub fn insert(&self, tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {
-        self.data_key.insert(tx)?;
+    pub fn insert(&self, tx: &Tx<'_>, now: Timestamp) -> Result<(), KeyError> {
+        let SealedSecret { id, holder, data_key, sealed } = &self.0;
+        data_key.insert(tx)?;
         let insert = "INSERT INTO access_keys (id, user_id, data_key_id, sealed_secret, created_at) VALUES ($1, $2, $3, $4, $5)";
-        tx.execute(insert, &[&self.id, &self.user_id, &self.data_key.id, &self.sealed_secret, &now])
-            .map(drop)
+        tx.execute(insert, &[id, holder, &data_key.id, sealed, &now])?;
+        Ok(())
     }
 
     pub fn find(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {
         tx.first("SELECT * FROM access_keys WHERE id = $1", &[&id], |row| {
-            Ok(Self {
-                id: row.get("id")?,
-                user_id: row.get("user_id")?,
-                data_key: WrappedKey::load(tx, &row.get::<String>("data_key_id")?)?,
-                sealed_secret: row.get("sealed_secret")?,
-            })
+            SealedSecret::read(tx, row, "user_id").map(Self)
         })
-    }
-
-    /// Binds the secret to its user, so that editing the database cannot move it to another.
-    fn context<'a>(id: &'a str, user_id: &'a str) -> [&'a str; 3] {
-        ["access-key", id, user_id]
     }
 }
 

@@ -3,6 +3,7 @@
 mod authenticator;
 pub mod credentials;
 pub mod policy;
+pub mod sessions;
 mod sigv4;
 pub mod users;
 
@@ -11,6 +12,7 @@ use std::net::SocketAddr;
 
 pub use authenticator::{AuthError, Authenticated, Authenticator, Scope, TOKEN_HEADER};
 use policy::{Context, Policy};
+use sessions::Grant;
 pub use sigv4::SignatureError;
 use users::User;
 
@@ -68,6 +70,7 @@ enum Kind {
     /// Root, the agent's own user, or the agent itself. No policy applies.
     Administrator,
     User(Box<User>),
+    Session(Box<Grant>),
     /// A local process that no user is mapped to.
     Stranger,
 }
@@ -88,8 +91,14 @@ impl Caller {
     pub fn policy(&self) -> Option<&Policy> {
         match &self.kind {
             Kind::User(user) => user.policy.as_ref(),
+            Kind::Session(grant) => Some(&grant.policy),
             Kind::Administrator | Kind::Stranger => None,
         }
+    }
+
+    /// False for a local process that is no user.
+    pub fn is_in_account(&self) -> bool {
+        !matches!(self.kind, Kind::Stranger)
     }
 
     /// Adds the condition keys that describe this caller.
@@ -117,6 +126,10 @@ impl Caller {
             id: format!("uid:{uid}"),
             kind: Kind::Stranger,
         }
+    }
+
+    fn session(id: String, grant: Grant) -> Self {
+        Self { arn: grant.arn.clone(), id, kind: Kind::Session(Box::new(grant)) }
     }
 
     fn user(account: &str, user: User) -> Self {

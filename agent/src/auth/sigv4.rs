@@ -222,9 +222,15 @@ impl<'a> SignedRequest<'a> {
     }
 }
 
-pub fn has_session_token(request: &Parts) -> bool {
-    request.headers.contains_key("x-amz-security-token")
-        || query_pairs(request).any(|(key, _)| key == b"X-Amz-Security-Token")
+pub fn session_token(request: &Parts) -> Option<Vec<u8>> {
+    let in_query = || {
+        query_pairs(request).find(|(key, _)| key == b"X-Amz-Security-Token").map(|(_, token)| token)
+    };
+    request
+        .headers
+        .get("x-amz-security-token")
+        .map(|token| token.as_bytes().to_vec())
+        .or_else(in_query)
 }
 
 fn query_pairs(request: &Parts) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 
 use super::Peer;
-use super::policy::Policy;
+use super::policy::{Policy, PolicyKind};
 use crate::store::{Json, Row, StoreError, Tx};
 
 #[derive(Clone, Debug)]
@@ -95,7 +95,9 @@ impl User {
     }
 
     fn read(row: &Row<'_>) -> Result<Self, StoreError> {
-        let policy = row.get::<Option<String>>("policy")?.map(|text| Policy::parse(&text));
+        let policy = row
+            .get::<Option<String>>("policy")?
+            .map(|text| Policy::parse(&text, PolicyKind::Identity));
         Ok(Self {
             id: row.get("id")?,
             name: row.get("name")?,

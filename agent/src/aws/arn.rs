@@ -42,3 +42,19 @@ pub fn is_region(name: &str) -> bool {
             .bytes()
             .all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-')
 }
+
+/// The regions that an agent serves.
+#[derive(Clone, Debug)]
+pub struct Regions {
+    /// For requests without a signature.
+    pub default: String,
+    /// `None` serves every region.
+    pub served: Option<Vec<String>>,
+}
+
+impl Regions {
+    pub fn serves(&self, region: &str) -> bool {
+        is_region(region)
+            && self.served.as_ref().is_none_or(|served| served.iter().any(|name| name == region))
+    }
+}

@@ -7,6 +7,9 @@ use base64::engine::general_purpose::STANDARD;
 use jiff::Timestamp;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use zeroize::Zeroizing;
+
+use crate::secret::Secret;
 
 /// A string of `MIN` to `MAX` characters.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -15,6 +18,14 @@ pub struct Text<const MIN: usize, const MAX: usize>(pub String);
 /// `MIN` to `MAX` bytes, sent as base64.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Blob<const MIN: usize, const MAX: usize>(pub Vec<u8>);
+
+/// A string of 1 to `MAX` bytes that is wiped after use. Serializing it exposes it.
+#[derive(Clone)]
+pub struct SecretText<const MAX: usize>(pub Secret);
+
+/// The same, sent as base64.
+#[derive(Clone)]
+pub struct SecretBlob<const MAX: usize>(pub Secret);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct List<T, const MIN: usize, const MAX: usize>(pub Vec<T>);
@@ -56,7 +67,7 @@ impl<const MIN: usize, const MAX: usize> Deref for Text<MIN, MAX> {
 impl<'de, const MIN: usize, const MAX: usize> Deserialize<'de> for Blob<MIN, MAX> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let bytes = STANDARD
-            .decode(String::deserialize(deserializer)?)
+            .decode(Zeroizing::new(String::deserialize(deserializer)?))
             .map_err(|_| D::Error::custom("must be base64"))?;
         check_length(bytes.len(), MIN, MAX, "bytes").map(|()| Self(bytes))
     }
@@ -90,5 +101,31 @@ impl<'de, const MIN: i64, const MAX: i64> Deserialize<'de> for Number<MIN, MAX> 
 impl Serialize for Epoch {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_f64(self.0.as_millisecond() as f64 / 1000.0)
+    }
+}
+
+impl<'de, const MAX: usize> Deserialize<'de> for SecretText<MAX> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = Secret::from(String::deserialize(deserializer)?.into_bytes());
+        check_length(text.expose().len(), 1, MAX, "bytes").map(|()| Self(text))
+    }
+}
+
+impl<const MAX: usize> Serialize for SecretText<MAX> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer
+            .serialize_str(std::str::from_utf8(self.0.expose()).map_err(serde::ser::Error::custom)?)
+    }
+}
+
+impl<'de, const MAX: usize> Deserialize<'de> for SecretBlob<MAX> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Blob::<1, MAX>::deserialize(deserializer).map(|blob| Self(blob.0.into()))
+    }
+}
+
+impl<const MAX: usize> Serialize for SecretBlob<MAX> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&Zeroizing::new(STANDARD.encode(self.0.expose())))
     }
 }

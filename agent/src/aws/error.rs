@@ -11,6 +11,8 @@ use crate::store::StoreError;
 /// Stands for whichever code the operation gives to a broken constraint.
 const CONSTRAINT: &str = "ValidationError";
 
+const OVERTAKEN: &str = "the resource is being changed by other requests";
+
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct ApiError {
@@ -68,6 +70,15 @@ impl ApiError {
         }
     }
 
+    /// Another request got in between. Nothing is stored, and the agent runs the operation again.
+    pub fn overtaken() -> Self {
+        Self::unavailable(OVERTAKEN, OVERTAKEN)
+    }
+
+    pub fn is_overtaken(&self) -> bool {
+        self.status == StatusCode::SERVICE_UNAVAILABLE && self.message == OVERTAKEN
+    }
+
     pub fn with_status(self, status: StatusCode) -> Self {
         Self { status, ..self }
     }
@@ -123,6 +134,8 @@ impl From<DeviceError> for ApiError {
 impl From<KeyError> for ApiError {
     fn from(error: KeyError) -> Self {
         match error {
+            KeyError::Disabled(_) => Self::new("DisabledException", error),
+            KeyError::Overtaken => Self::overtaken(),
             KeyError::Device(error) => error.into(),
             KeyError::Store(error) => error.into(),
         }

@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 use hyper::header::CONTENT_TYPE;
-use hyper::http::request::Parts;
-use hyper::{Response, StatusCode};
+use hyper::http::request::{Builder, Parts};
+use hyper::{Request, Response, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -65,4 +65,30 @@ pub fn response(outcome: Result<Vec<u8>, ApiError>, request_id: &str) -> Respons
         }
     };
     response.expect("request ids and error codes are valid header values")
+}
+
+/// The head of a request, for the agent's own clients.
+pub fn request(target: &str, operation: &str, region: Option<&str>) -> Builder {
+    let request = Request::post("/")
+        .header(CONTENT_TYPE, MEDIA_TYPE)
+        .header(TARGET_HEADER, format!("{target}.{operation}"));
+    region.into_iter().fold(request, |request, region| request.header(REGION_HEADER, region))
+}
+
+/// An error as a client receives it.
+#[derive(Debug, serde::Deserialize, thiserror::Error)]
+#[error("{message} ({code})")]
+pub struct ErrorBody {
+    #[serde(rename = "__type")]
+    pub code: String,
+    message: String,
+}
+
+impl ErrorBody {
+    pub fn read(reply: &Response<Bytes>) -> Self {
+        serde_json::from_slice(reply.body()).unwrap_or_else(|_| Self {
+            code: reply.status().to_string(),
+            message: "the request was refused".into(),
+        })
+    }
 }

@@ -29,17 +29,15 @@ impl<P: Serialize + DeserializeOwned> Page<P> {
                 serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token).ok()?).ok()?;
             (issued_for == listing).then_some(position)
         };
-        let invalid = || {
-            ApiError::new(
-                "InvalidNextTokenException",
-                "NextToken is not one that this listing returned",
-            )
-        };
-        let after = token.map(|token| decode(token).ok_or_else(invalid)).transpose()?;
+        let after = token.map(|token| decode(token).ok_or_else(invalid_token)).transpose()?;
         let size = wanted
             .and_then(|Number(size)| u32::try_from(size).ok())
             .map_or(largest, |size| size.min(largest));
         Ok(Self { listing, size, after })
+    }
+
+    pub fn size(&self) -> u32 {
+        self.size
     }
 
     /// How many to fetch: one more than fits, to learn whether another page follows.
@@ -51,9 +49,20 @@ impl<P: Serialize + DeserializeOwned> Page<P> {
     pub fn finish<T>(&self, items: &mut Vec<T>, position: impl Fn(&T) -> P) -> Option<String> {
         let has_more = items.len() > self.size as usize;
         items.truncate(self.size as usize);
-        let last = items.last().filter(|_| has_more)?;
-        serde_json::to_vec(&(&self.listing, position(last)))
+        self.token(position(items.last().filter(|_| has_more)?))
+    }
+
+    /// The token for the page that follows `position`.
+    pub fn token(&self, position: P) -> Option<String> {
+        serde_json::to_vec(&(&self.listing, position))
             .ok()
             .map(|token| URL_SAFE_NO_PAD.encode(token))
     }
+}
+
+pub fn invalid_token() -> ApiError {
+    ApiError::new(
+        "InvalidNextTokenException",
+        "NextToken is not one that this listing returned, or it has expired",
+    )
 }

@@ -6,7 +6,10 @@ mod cert;
 mod client;
 mod dev;
 mod input;
+mod key;
 mod output;
+mod progress;
+mod secret;
 mod serve;
 mod user;
 
@@ -52,6 +55,12 @@ enum ClientCommand {
     /// Issue, revoke and list certificates
     #[command(subcommand)]
     Cert(cert::Command),
+    /// Read, store and list secrets
+    #[command(subcommand)]
+    Secret(secret::Command),
+    /// Manage the keys that wrap secrets
+    #[command(subcommand)]
+    Key(key::Command),
     /// Manage users, their policies and their credentials
     #[command(subcommand)]
     User(user::Command),
@@ -85,6 +94,8 @@ fn run_client(command: ClientCommand, client: &Client, output: Output) -> anyhow
         match command {
             ClientCommand::Ca(command) => ca::run(command, client, output).await,
             ClientCommand::Cert(command) => cert::run(command, client, output).await,
+            ClientCommand::Secret(command) => secret::run(command, client, output).await,
+            ClientCommand::Key(command) => key::run(command, client, output).await,
             ClientCommand::User(command) => user::run(command, client, output).await,
             ClientCommand::Audit(command) => audit::run(command, client, output).await,
         }

@@ -13,9 +13,14 @@ pub struct Output {
 }
 
 impl Output {
-    pub fn print(self, json: &Value, for_people: impl FnOnce() -> String) -> anyhow::Result<()> {
-        let text = if self.json { format!("{json:#}\n") } else { for_people() };
-        match io::stdout().lock().write_all(text.as_bytes()) {
+    pub fn print<T: Into<Vec<u8>>>(
+        self,
+        json: &Value,
+        for_people: impl FnOnce() -> T,
+    ) -> anyhow::Result<()> {
+        let bytes = if self.json { format!("{json:#}\n").into() } else { for_people().into() };
+        let mut stdout = io::stdout().lock();
+        match stdout.write_all(&bytes).and_then(|()| stdout.flush()) {
             // The reader, such as `head`, has seen enough.
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
             outcome => Ok(outcome?),

@@ -155,7 +155,7 @@ impl DeviceTable {
 }
 
 /// The keys `STEM_file` and `STEM_credential`, of which at most one may be set.
-fn credential(
+pub fn credential(
     source: &Source,
     stem: &str,
     file: &Option<Spanned<PathBuf>>,
@@ -170,7 +170,7 @@ fn credential(
     }))
 }
 
-fn file_name(name: &str) -> Result<String, &'static str> {
+pub fn file_name(name: &str) -> Result<String, &'static str> {
     let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     if is_plain && (1..=64).contains(&name.len()) && !name.starts_with('.') {
         return Ok(name.to_owned());

@@ -7,8 +7,10 @@ use std::time::Duration;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::devices::DeviceTable;
+use super::devices::{DeviceTable, file_name};
+use super::functions::FunctionTable;
 use super::listeners::ListenTable;
+use super::peers::PeerTable;
 use super::source::{ConfigError, Source};
 use super::{Config, DEFAULT_ACCOUNT, DEFAULT_REGION, Limits, Regions};
 use crate::aws::arn::is_region;
@@ -28,6 +30,10 @@ struct File {
     limits: LimitsTable,
     #[serde(default)]
     key_cache: CacheTable,
+    #[serde(default)]
+    rotation_functions: BTreeMap<String, Spanned<FunctionTable>>,
+    #[serde(default)]
+    peers: BTreeMap<String, Spanned<PeerTable>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -65,15 +71,38 @@ pub fn interpret(source: &Source) -> Result<Config, ConfigError> {
             table.get_ref().interpret(source, &Spanned::new(table.span(), name.clone()))?,
         ))
     });
+    let listen = file.listen.interpret(source)?;
+    let functions = file.rotation_functions.iter().map(|(name, table)| {
+        let key = format!("rotation_functions.{name}");
+        source.check(&key, table, |_| {
+            file_name(name)
+                .and(listen.plain.ok_or("needs listen.plain, where its SDK reaches the agent"))
+        })?;
+        Ok((name.clone(), table.get_ref().interpret(source, &key)?))
+    });
+    let peers = file.peers.iter().map(|(region, table)| {
+        let key = format!("peers.{region}");
+        let is_ours =
+            regions.default == *region || regions.served.iter().flatten().any(|own| own == region);
+        source.check(&key, table, |_| {
+            (is_region(region) && !is_ours)
+                .then_some(())
+                .ok_or("must be named for a region that this agent does not list as its own")
+        })?;
+        Ok((region.clone(), table.get_ref().interpret(source, &key)?))
+    });
     Ok(Config {
         data_dir: source.resolve(&file.data_dir),
         devices: devices.collect::<Result<_, ConfigError>>()?,
         default_device: default_device(source, &file)?,
-        listen: file.listen.interpret(source)?,
+
         limits: limits(source, &file.limits)?,
         key_cache: key_cache(source, &file.key_cache)?,
+        rotation_functions: functions.collect::<Result<_, ConfigError>>()?,
+        peers: peers.collect::<Result<_, ConfigError>>()?,
         account,
         regions,
+        listen,
     })
 }
 

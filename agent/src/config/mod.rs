@@ -2,7 +2,9 @@
 
 mod devices;
 mod file;
+mod functions;
 mod listeners;
+mod peers;
 mod source;
 
 use std::collections::BTreeMap;
@@ -10,11 +12,16 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub use functions::executable;
 pub use source::ConfigError;
+
+pub use crate::aws::arn::Regions;
 
 use crate::keys::DeviceSettings;
 use crate::keys::envelope::CacheSettings;
 use crate::services::private_ca::wire::SecurityStandard;
+use crate::services::secrets_manager::replication::Peer;
+use crate::services::secrets_manager::rotation::Function;
 
 pub const DEFAULT_ACCOUNT: &str = "123456789012";
 pub const DEFAULT_REGION: &str = "us-east-1";
@@ -29,26 +36,14 @@ pub struct Config {
     pub listen: Listen,
     pub limits: Limits,
     pub key_cache: CacheSettings,
+    pub rotation_functions: BTreeMap<String, Function>,
+    /// By the region that each serves.
+    pub peers: BTreeMap<String, Peer>,
 }
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         file::interpret(&source::Source::read(path)?)
-    }
-}
-
-#[derive(Clone, Debug)]
-pub struct Regions {
-    /// For requests without a signature.
-    pub default: String,
-    /// `None` serves every region.
-    pub served: Option<Vec<String>>,
-}
-
-impl Regions {
-    pub fn serves(&self, region: &str) -> bool {
-        crate::aws::arn::is_region(region)
-            && self.served.as_ref().is_none_or(|served| served.iter().any(|name| name == region))
     }
 }
 

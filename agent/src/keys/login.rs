@@ -39,10 +39,7 @@ impl CredentialSource {
             }
         };
         let unusable = |cause: &dyn std::fmt::Display| {
-            DeviceError::Locked(format!(
-                "cannot use the PIN or password in {}: {cause}",
-                path.display()
-            ))
+            DeviceError::Locked(format!("cannot use the credential in {}: {cause}", path.display()))
         };
         let content =
             File::open(&path).and_then(|file| files::read_bounded(file, MAX_CREDENTIAL_BYTES));

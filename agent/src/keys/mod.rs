@@ -4,7 +4,7 @@ mod backend;
 mod device;
 pub mod envelope;
 mod identity;
-mod key_cache;
+
 mod login;
 pub mod pkcs11;
 pub mod registry;
@@ -52,6 +52,11 @@ pub enum DeviceError {
 /// A failure of work that needs both a device and the database.
 #[derive(Debug, thiserror::Error)]
 pub enum KeyError {
+    #[error("the key alias/{0} is disabled")]
+    Disabled(String),
+    /// A key changed under the work, which has stored nothing and can simply be done again.
+    #[error("a key was changed by another request")]
+    Overtaken,
     #[error(transparent)]
     Device(#[from] DeviceError),
     #[error(transparent)]

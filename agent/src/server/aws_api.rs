@@ -39,18 +39,11 @@ impl Router {
                 let call =
                     Call::new(trail, caller, origin.clone(), &region, action, operation.effect);
                 let run = async {
-                    (operation.run)(
-                        &self.services,
-                        &call,
-                        &json_protocol::members(head, &body.bytes)?,
-                    )
-                    .await
+                    operation
+                        .perform(&self.services, &call, &json_protocol::members(head, &body.bytes)?)
+                        .await
                 };
-                call.finish(
-                    run.await
-                        .map_err(|error| error.with_constraint_code(operation.constraint_code)),
-                )
-                .await
+                call.finish(run.await).await
             }
         };
         json_protocol::response(outcome, &request_id)

@@ -20,12 +20,14 @@ use router::Router;
 
 use crate::audit::AuditLog;
 use crate::auth::Authenticator;
-use crate::clock::{SharedClock, SystemClock};
+use crate::clock::SharedClock;
 use crate::config::{CertificateSource, Config};
 use crate::keys::envelope::Envelope;
 use crate::keys::registry::Registry;
 use crate::keys::{Device, Devices};
-use crate::services::{Core, Jobs, Services, private_ca};
+use crate::services::secrets_manager::replication::Replication;
+use crate::services::secrets_manager::rotation::Rotations;
+use crate::services::{Core, Jobs, Options, Services, private_ca};
 use crate::store::{DataDir, Store};
 
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(20);
@@ -33,7 +35,7 @@ const SHUTDOWN_GRACE: Duration = Duration::from_secs(20);
 pub struct Agent {
     pub addresses: Addresses,
     services: Arc<Services>,
-    jobs: Jobs,
+
     tls: Arc<tls::CurrentCertificate>,
     _socket_file: SocketFile,
     _data_dir: DataDir,
@@ -64,15 +66,16 @@ impl Agent {
 
     /// Gives the TLS listener its certificate, and keeps that current.
     pub async fn keep_certificate(&self, source: CertificateSource) -> anyhow::Result<()> {
-        tls::keep_certificate(source, self.tls.clone(), &self.services, &self.jobs).await
+        tls::keep_certificate(source, self.tls.clone(), &self.services).await
     }
 
     /// Stops accepting, lets the requests under way finish, and closes everything in order.
     pub async fn shut_down(self) {
-        self.jobs.stop.cancel();
-        self.jobs.tasks.close();
-        if tokio::time::timeout(SHUTDOWN_GRACE, self.jobs.tasks.wait()).await.is_err() {
-            tracing::warn!("stopping with {} requests or jobs unfinished", self.jobs.tasks.len());
+        let Jobs { tasks, stop } = &self.services.jobs;
+        stop.cancel();
+        tasks.close();
+        if tokio::time::timeout(SHUTDOWN_GRACE, tasks.wait()).await.is_err() {
+            tracing::warn!("stopping with {} requests or jobs unfinished", tasks.len());
         }
         let core = &self.services.core;
         core.store.close().await;
@@ -94,13 +97,9 @@ impl Agent {
         let keys = Registry::open(store.clone(), devices, clock.clone()).await?;
         let envelope =
             Arc::new(Envelope::new(store.clone(), keys.clone(), clock.clone(), config.key_cache));
-        // Clients sign with the real time, whatever time the services are given.
-        let authenticator = Authenticator::new(
-            &config.account,
-            store.clone(),
-            envelope.clone(),
-            Arc::new(SystemClock),
-        );
+
+        let authenticator =
+            Authenticator::new(&config.account, store.clone(), envelope.clone(), clock.clone());
         let audit = AuditLog::open(&data_dir.path().join("audit"))?;
         let core = Core {
             account: config.account.clone(),
@@ -114,11 +113,11 @@ impl Agent {
 
         let (listeners, socket_file) = Listeners::bind(&config.listen)?;
         let addresses = listeners.addresses()?;
-        let services = Services::new(core, private_ca_options(config, addresses));
+        let services = Services::new(core, options(config, addresses));
         let agent = Self {
             addresses,
             services,
-            jobs: Jobs::default(),
+
             tls: Arc::default(),
             _socket_file: socket_file,
             _data_dir: data_dir,
@@ -131,10 +130,9 @@ impl Agent {
             authenticator,
             config.regions.clone(),
             config.limits,
-            agent.jobs.clone(),
         );
         listeners.serve(&Arc::new(router), tls::acceptor(agent.tls.clone())?);
-        agent.services.start_jobs(&agent.jobs);
+        agent.services.start_jobs();
         Ok(agent)
     }
 }
@@ -155,6 +153,15 @@ fn start_devices(config: &Config, data_dir: &DataDir) -> anyhow::Result<Devices>
 async fn close_devices(devices: &Devices) {
     for device in devices.iter() {
         device.close().await;
+    }
+}
+
+fn options(config: &Config, addresses: Addresses) -> Options {
+    let endpoint = addresses.plain.map(|address| format!("http://{address}")).unwrap_or_default();
+    Options {
+        private_ca: private_ca_options(config, addresses),
+        rotations: Rotations::new(config.rotation_functions.clone(), endpoint),
+        replication: Replication::new(config.regions.clone(), config.peers.clone()),
     }
 }
 

@@ -35,16 +35,15 @@ impl Router {
         authenticator: Authenticator,
         regions: Regions,
         limits: Limits,
-        jobs: Jobs,
     ) -> Self {
         Self {
+            jobs: services.jobs.clone(),
             public: PublicRoutes::new(services.clone()),
             bodies: BodyReader::new(limits),
             services,
             authenticator,
             regions,
             limits,
-            jobs,
         }
     }
 

@@ -24,7 +24,7 @@ use crate::pki::name::Name;
 use crate::pki::pem::{self, Label};
 use crate::pki::public_key::PublicKey;
 use crate::secret::Secret;
-use crate::services::{Jobs, Services};
+use crate::services::Services;
 use crate::sync::lock;
 use crate::{clock, files, text};
 
@@ -52,7 +52,6 @@ pub async fn keep_certificate(
     source: CertificateSource,
     current: Arc<CurrentCertificate>,
     services: &Arc<Services>,
-    jobs: &Jobs,
 ) -> anyhow::Result<()> {
     let keeper = Arc::new(Keeper {
         source,
@@ -65,7 +64,7 @@ pub async fn keep_certificate(
         // The CA may need attention that only a running agent can give. The job reports it.
         (Err(_), CertificateSource::Authority { .. }) | (Ok(()), _) => {}
     }
-    jobs.repeat("refresh the TLS certificate", &keeper, None, |keeper| {
+    services.jobs.repeat("refresh the TLS certificate", &keeper, None, |keeper| {
         Box::pin(async {
             keeper.refresh().await.map_err(|error| ApiError::internal(format!("{error:#}")))
         })

@@ -6,10 +6,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use jiff::Timestamp;
 
 use super::{Core, Trail};
-use crate::auth::policy::{Context, Decision, Request};
+use crate::auth::policy::{Context, Decision, Identity, Policy, PolicyKind, Request};
 use crate::auth::{Caller, Origin};
 use crate::aws::ApiError;
 use crate::aws::tags::Tags;
+use crate::pki::algorithm::Hash;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effect {
@@ -32,6 +33,9 @@ pub struct Call {
 #[derive(Clone, Default)]
 pub struct Resource {
     arn: String,
+    /// What a refusal calls it, if the ARN would say too much.
+    shown_as: Option<String>,
+    policy: Option<Policy>,
     context: Context,
 }
 
@@ -74,10 +78,46 @@ impl Call {
         )
     }
 
+    /// A read that this call makes on the caller's behalf, with its own check and audit record.
+    pub fn part(&self, action: &str) -> Self {
+        Self::new(
+            self.trail.branch(),
+            self.caller.clone(),
+            self.origin.clone(),
+            &self.region,
+            action.to_owned(),
+            Effect::Reads,
+        )
+    }
+
+    pub fn action(&self) -> &str {
+        &self.action
+    }
+
+    /// Authorizes, does and audits one piece of the agent's own work.
+    pub async fn audited<T>(
+        &self,
+        arn: &str,
+        work: impl Future<Output = Result<T, ApiError>>,
+    ) -> Result<T, ApiError> {
+        let outcome = match self.authorize(&Resource::default().named(arn)).await {
+            Ok(()) => work.await,
+            Err(error) => Err(error),
+        };
+        self.finish(outcome).await
+    }
+
+    /// Reads a policy that the caller wants to set, and notes its hash for the audit log.
+    pub fn parse_policy(&self, text: &str, kind: PolicyKind) -> Result<Policy, ApiError> {
+        self.trail.note("policy_sha256", hex::encode(Hash::Sha256.digest(text.as_bytes())));
+        Policy::parse(text, kind)
+            .map_err(|error| ApiError::new("MalformedPolicyDocumentException", error))
+    }
+
     /// The policy check. An allowed change is also put on disk in the audit log before it is made.
     pub async fn authorize(&self, resource: &Resource) -> Result<(), ApiError> {
         self.require(&self.action, resource)?;
-        if self.effect == Effect::Changes {
+        if self.effect == Effect::Changes && !self.authorized.load(Ordering::Relaxed) {
             self.trail.record().await?;
         }
         self.authorized.store(true, Ordering::Relaxed);
@@ -92,12 +132,20 @@ impl Call {
         if self.caller.is_administrator() {
             return Ok(());
         }
-        let request = Request { action, resource: &resource.arn, context: &self.context(resource) };
-        let why = match self
+        let account = self.caller.is_in_account().then_some(self.trail.core.account.as_str());
+        let request = Request {
+            caller: Identity { names: &[&self.caller.arn], account },
+            action,
+            resource: &resource.arn,
+            context: &self.context(resource),
+        };
+        let decisions = self
             .caller
             .policy()
-            .map_or(Decision::NotAllowed, |policy| policy.evaluate(&request))
-        {
+            .into_iter()
+            .chain(&resource.policy)
+            .map(|policy| policy.evaluate(&request));
+        let why = match decisions.max().unwrap_or(Decision::NotAllowed) {
             Decision::Allowed => return Ok(()),
             Decision::Denied => "a policy denies it",
             Decision::NotAllowed => "no policy allows it",
@@ -105,7 +153,8 @@ impl Call {
         // Only the audit log says why: that may depend on tags, and so on whether the resource exists.
         let message = format!(
             "User: {} is not authorized to perform: {action} on resource: {}",
-            self.caller.arn, resource.arn
+            self.caller.arn,
+            resource.shown_as.as_ref().unwrap_or(&resource.arn)
         );
         Err(ApiError {
             cause: Some(format!("{action}: {why}")),
@@ -127,7 +176,9 @@ impl Call {
     fn context(&self, resource: &Resource) -> Context {
         let mut context = resource.context.clone();
         self.caller.describe(&mut context);
-        context.add("aws:PrincipalAccount", &self.trail.core.account);
+        if self.caller.is_in_account() {
+            context.add("aws:PrincipalAccount", &self.trail.core.account);
+        }
         context.add("aws:ResourceAccount", &self.trail.core.account);
         context.add("aws:RequestedRegion", &self.region);
         context.add("aws:CurrentTime", format!("{:.0}", self.now));
@@ -153,6 +204,18 @@ impl Resource {
     pub fn with_key(mut self, key: &str, value: impl ToString) -> Self {
         self.context.add(key, value);
         self
+    }
+
+    pub fn with_optional_key(self, key: &str, value: Option<impl ToString>) -> Self {
+        value.into_iter().fold(self, |resource, value| resource.with_key(key, value))
+    }
+
+    pub fn shown_as(self, name: &str) -> Self {
+        Self { shown_as: Some(name.to_owned()), ..self }
+    }
+
+    pub fn with_policy(self, policy: Option<Policy>) -> Self {
+        Self { policy, ..self }
     }
 
     /// The tags that the resource has now, if it exists.

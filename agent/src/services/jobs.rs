@@ -30,10 +30,11 @@ impl Jobs {
         &self,
         name: &'static str,
         state: &Arc<S>,
-        wake: Option<Arc<Notify>>,
+        wake: Option<&Arc<Notify>>,
         job: fn(&S) -> Pending<'_, ()>,
     ) {
-        let (state, wake, stop) = (state.clone(), wake.unwrap_or_default(), self.stop.clone());
+        let (state, wake, stop) =
+            (state.clone(), wake.cloned().unwrap_or_default(), self.stop.clone());
         self.tasks.spawn(async move {
             let (mut interval, mut last_failure) = (INTERVAL, None);
             loop {

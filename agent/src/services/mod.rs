@@ -7,6 +7,7 @@ pub mod admin;
 mod call;
 mod jobs;
 pub mod private_ca;
+pub mod secrets_manager;
 mod trail;
 
 use std::path::PathBuf;
@@ -18,6 +19,8 @@ pub use operation::{APIS, Api, Operation};
 pub use trail::Trail;
 
 use crate::audit::AuditLog;
+use crate::auth::sessions;
+use crate::aws::ApiError;
 use crate::clock::SharedClock;
 use crate::keys::envelope::Envelope;
 use crate::keys::registry::Registry;
@@ -36,37 +39,70 @@ pub struct Core {
 
 pub struct Services {
     pub core: Arc<Core>,
+    pub jobs: Jobs,
     pub admin: admin::Admin,
     pub private_ca: private_ca::PrivateCa,
+    pub secrets: Arc<secrets_manager::SecretsManager>,
+}
+
+/// What the services take from the configuration.
+pub struct Options {
+    pub private_ca: private_ca::Options,
+    pub rotations: secrets_manager::rotation::Rotations,
+    pub replication: secrets_manager::replication::Replication,
 }
 
 impl Services {
-    pub fn new(core: Core, private_ca: private_ca::Options) -> Arc<Self> {
+    pub fn new(core: Core, options: Options) -> Arc<Self> {
         let core = Arc::new(core);
         Arc::new(Self {
+            jobs: Jobs::default(),
             admin: admin::Admin::new(core.clone()),
-            private_ca: private_ca::PrivateCa::new(core.clone(), private_ca),
+            private_ca: private_ca::PrivateCa::new(core.clone(), options.private_ca),
+            secrets: Arc::new(secrets_manager::SecretsManager::new(
+                core.clone(),
+                options.rotations,
+                options.replication,
+            )),
             core,
         })
     }
 
-    pub fn start_jobs(self: &Arc<Self>, jobs: &Jobs) {
-        let ca = &self.private_ca;
-        jobs.repeat("renew CRLs", self, Some(ca.crls.changed.clone()), |services| {
-            Box::pin(services.private_ca.renew_due_crls())
+    pub fn start_jobs(self: &Arc<Self>) {
+        let (jobs, ca, secrets) = (&self.jobs, &self.private_ca, &self.secrets);
+        jobs.repeat("renew CRLs", self, Some(&ca.crls.changed), |all| {
+            Box::pin(all.private_ca.renew_due_crls())
         });
-        jobs.repeat("write audit reports", self, Some(ca.reports.requested.clone()), |services| {
-            Box::pin(services.private_ca.write_reports())
+        jobs.repeat("write audit reports", self, Some(&ca.reports.requested), |all| {
+            Box::pin(all.private_ca.write_reports())
         });
-        jobs.repeat("remove deleted CAs", self, None, |services| {
-            Box::pin(services.private_ca.purge())
+        jobs.repeat("remove deleted CAs", self, None, |all| Box::pin(all.private_ca.purge()));
+        jobs.repeat("remove deleted secrets", self, None, |all| Box::pin(all.secrets.purge()));
+        jobs.repeat("prune old versions", self, None, |all| Box::pin(all.secrets.prune()));
+        jobs.repeat("start rotations", self, Some(&secrets.rotations.requested), |all| {
+            Box::pin(all.secrets.start_due_rotations(&all.jobs))
         });
-        jobs.repeat("destroy unused keys", self, None, |services| {
-            Box::pin(async { Ok(services.core.keys.sweep().await?) })
+        jobs.repeat("replicate", self, Some(&secrets.replication.changed), |all| {
+            Box::pin(all.secrets.deliver_due_replicas(&all.jobs))
         });
-        jobs.repeat("wipe cached keys", self, None, |services| {
-            services.core.envelope.expire_cache();
-            Box::pin(async { Ok(()) })
+        jobs.repeat("re-wrap data keys", self, Some(&self.core.envelope.rotation_started), |all| {
+            Box::pin(async { Ok(all.core.envelope.continue_rotations(&all.jobs.stop).await?) })
         });
+        jobs.repeat("destroy unused keys", self, None, |all| {
+            Box::pin(async { Ok(all.core.keys.sweep().await?) })
+        });
+        jobs.repeat("wipe what has expired", self, None, |all| Box::pin(all.core.wipe_expired()));
+    }
+}
+
+impl Core {
+    async fn wipe_expired(&self) -> Result<(), ApiError> {
+        self.envelope.expire_cache();
+        let now = self.clock.now();
+        if self.store.read(move |tx| sessions::any_expired(tx, now)).await? {
+            self.store.write(move |tx| sessions::remove_expired(tx, now)).await?;
+        }
+        self.store.scrub_erased().await;
+        Ok(())
     }
 }

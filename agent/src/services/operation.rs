@@ -7,7 +7,10 @@ use crate::aws::ApiError;
 
 pub type Pending<'a, T> = Pin<Box<dyn Future<Output = Result<T, ApiError>> + Send + 'a>>;
 
-pub const APIS: &[&Api] = &[&super::private_ca::API, &super::admin::API];
+const ATTEMPTS: usize = 5;
+
+pub const APIS: &[&Api] =
+    &[&super::private_ca::API, &super::secrets_manager::API, &super::admin::API];
 
 pub struct Api {
     /// What `X-Amz-Target` has before the dot.
@@ -23,6 +26,31 @@ pub struct Operation {
     /// The error code for a member that breaks a constraint.
     pub constraint_code: &'static str,
     pub run: for<'a> fn(&'a Services, &'a Call, &'a [u8]) -> Pending<'a, Vec<u8>>,
+}
+
+impl Operation {
+    pub async fn perform(
+        &self,
+        services: &Services,
+        call: &Call,
+        members: &[u8],
+    ) -> Result<Vec<u8>, ApiError> {
+        let outcome = until_not_overtaken(|| (self.run)(services, call, members)).await;
+        outcome.map_err(|error| error.with_constraint_code(self.constraint_code))
+    }
+}
+
+/// Runs `attempt` again, a few times, when another request got in between its read and its write.
+pub async fn until_not_overtaken<T, F: Future<Output = Result<T, ApiError>>>(
+    attempt: impl Fn() -> F,
+) -> Result<T, ApiError> {
+    for _ in 1..ATTEMPTS {
+        match attempt().await {
+            Err(error) if error.is_overtaken() => {}
+            outcome => return outcome,
+        }
+    }
+    attempt().await
 }
 
 /// Each row: the name, its effect, its constraint code, and the method that does it.

@@ -32,6 +32,20 @@ impl Trail {
         Self { core: core.clone(), request_id, entry: Mutex::new(entry) }
     }
 
+    /// A further entry of the same request.
+    pub(super) fn branch(&self) -> Self {
+        let entry = self.edit(|entry| Entry {
+            resource: None,
+            details: Default::default(),
+            ..entry.clone()
+        });
+        Self {
+            core: self.core.clone(),
+            request_id: self.request_id.clone(),
+            entry: Mutex::new(entry),
+        }
+    }
+
     pub fn edit<T>(&self, change: impl FnOnce(&mut Entry) -> T) -> T {
         change(&mut lock(&self.entry))
     }

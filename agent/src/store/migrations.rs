@@ -8,6 +8,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("migrations/001_keys.sql"),
     include_str!("migrations/002_identity.sql"),
     include_str!("migrations/003_private_ca.sql"),
+    include_str!("migrations/004_secrets_manager.sql"),
 ];
 
 /// Refuses a newer or foreign database before anything is written to it.

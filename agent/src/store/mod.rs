@@ -141,6 +141,15 @@ impl Store {
         self.writer.scrub().await
     }
 
+    /// Scrubs if anything has been erased. A long read can put that off, until a job tries again.
+    pub async fn scrub_erased(&self) {
+        if self.writer.log_holds_erased()
+            && let Err(error) = self.scrub().await
+        {
+            tracing::debug!(%error, "erased rows stay in the write-ahead log for now");
+        }
+    }
+
     /// Fails if the database cannot be read, or if the last commit failed.
     pub async fn health(&self) -> Result<(), StoreError> {
         if self.writer.last_commit_failed() {

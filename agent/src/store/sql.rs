@@ -1,6 +1,7 @@
 //! Statements, parameters and rows, without the driver's types.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 use std::fmt::Display;
 use std::str::FromStr;
 
@@ -15,16 +16,23 @@ use super::StoreError;
 /// An open transaction.
 pub struct Tx<'a> {
     connection: &'a Connection,
+    pub(super) has_erased: Cell<bool>,
 }
 
 impl<'a> Tx<'a> {
     pub(super) fn new(connection: &'a Connection) -> Self {
-        Self { connection }
+        Self { connection, has_erased: Cell::new(false) }
     }
 
     /// Returns the number of rows changed. SQL is `'static` so that input cannot become part of it.
     pub fn execute(&self, sql: &'static str, params: &[&dyn Param]) -> Result<usize, StoreError> {
         Ok(self.bind(sql, params)?.raw_execute()?)
+    }
+
+    /// As `execute`, for removing something that must also leave the write-ahead log.
+    pub fn erase(&self, sql: &'static str, params: &[&dyn Param]) -> Result<usize, StoreError> {
+        self.execute(sql, params)
+            .inspect(|rows| self.has_erased.set(self.has_erased.get() || *rows > 0))
     }
 
     pub fn all<T>(

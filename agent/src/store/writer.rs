@@ -24,19 +24,27 @@ enum Job {
 
 pub struct Writer {
     queue: mpsc::Sender<Job>,
-    last_commit_failed: Arc<AtomicBool>,
+    flags: Arc<Flags>,
+}
+
+/// Only the writer's thread sets these.
+struct Flags {
+    last_commit_failed: AtomicBool,
+    log_holds_erased: AtomicBool,
 }
 
 impl Writer {
     pub fn start(connection: Connection) -> Result<Self, StoreError> {
         let (queue, jobs) = mpsc::channel(QUEUE_LENGTH);
-        let last_commit_failed = Arc::new(AtomicBool::new(false));
-        let failed = last_commit_failed.clone();
+        // A crash may have come between an erasure and its scrub.
+        let flags =
+            Arc::new(Flags { last_commit_failed: false.into(), log_holds_erased: true.into() });
+        let shared = flags.clone();
         let thread = std::thread::Builder::new().name("store-writer".into());
         thread
-            .spawn(move || serve(connection, jobs, &failed))
+            .spawn(move || serve(connection, jobs, &shared))
             .map_err(|cause| StoreError::Failed(cause.to_string()))?;
-        Ok(Self { queue, last_commit_failed })
+        Ok(Self { queue, flags })
     }
 
     pub async fn submit<T, E>(
@@ -67,7 +75,11 @@ impl Writer {
     }
 
     pub fn last_commit_failed(&self) -> bool {
-        self.last_commit_failed.load(Ordering::Relaxed)
+        self.flags.last_commit_failed.load(Ordering::Relaxed)
+    }
+
+    pub fn log_holds_erased(&self) -> bool {
+        self.flags.log_holds_erased.load(Ordering::SeqCst)
     }
 
     pub async fn close(&self) {
@@ -82,7 +94,7 @@ impl Writer {
     }
 }
 
-fn serve(connection: Connection, mut queue: mpsc::Receiver<Job>, failed: &AtomicBool) {
+fn serve(connection: Connection, mut queue: mpsc::Receiver<Job>, flags: &Flags) {
     let (mut jobs, mut closers) = (Vec::new(), Vec::new());
     while queue.blocking_recv_many(&mut jobs, MAX_BATCH) > 0 {
         let (mut writes, mut scrubs) = (Vec::new(), Vec::new());
@@ -97,12 +109,15 @@ fn serve(connection: Connection, mut queue: mpsc::Receiver<Job>, failed: &Atomic
             }
         }
         if !writes.is_empty() {
-            let (outcome, answers) = commit(&connection, writes);
-            failed.store(outcome.is_err(), Ordering::Relaxed);
+            let tx = Tx::new(&connection);
+            let (outcome, answers) = commit(&connection, &tx, writes);
+            flags.log_holds_erased.fetch_or(tx.has_erased.get(), Ordering::SeqCst);
+            flags.last_commit_failed.store(outcome.is_err(), Ordering::Relaxed);
             answers.into_iter().for_each(|answer| answer(outcome.clone()));
         }
         if !scrubs.is_empty() {
             let outcome = truncate_log(&connection);
+            flags.log_holds_erased.fetch_and(outcome.is_err(), Ordering::SeqCst);
             scrubs.into_iter().for_each(|reply| drop(reply.send(outcome.clone())));
         }
     }
@@ -110,13 +125,16 @@ fn serve(connection: Connection, mut queue: mpsc::Receiver<Job>, failed: &Atomic
     drop(connection);
 }
 
-fn commit(connection: &Connection, writes: Vec<Work>) -> (Result<(), StoreError>, Vec<Answer>) {
-    let tx = Tx::new(connection);
+fn commit(
+    connection: &Connection,
+    tx: &Tx<'_>,
+    writes: Vec<Work>,
+) -> (Result<(), StoreError>, Vec<Answer>) {
     let run = |sql| tx.execute(sql, &[]).map(drop);
     let (mut state, mut answers) = (run("BEGIN IMMEDIATE"), Vec::new());
     for work in writes {
         state = state.and_then(|()| run("SAVEPOINT one_write"));
-        let input = state.clone().map(|()| &tx);
+        let input = state.clone().map(|()| tx);
         let (keep, answer) = catch_unwind(AssertUnwindSafe(|| work(input)))
             .unwrap_or_else(|_| (false, Box::new(drop)));
         answers.push(answer);

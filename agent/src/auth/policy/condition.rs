@@ -9,6 +9,7 @@ use jiff::{Timestamp, civil};
 
 use super::Context;
 use super::pattern::Pattern;
+use crate::aws::arn::Arn;
 
 /// One key under one operator.
 #[derive(Clone, Debug)]
@@ -142,7 +143,60 @@ impl Condition {
     }
 }
 
+/// The keys that say who a caller is, and that no caller can choose.
+const IDENTIFYING_KEYS: [&str; 12] = [
+    "aws:principalarn",
+    "aws:principalaccount",
+    "aws:principalorgid",
+    "aws:principalorgpaths",
+    "aws:userid",
+    "aws:username",
+    "aws:sourcearn",
+    "aws:sourceaccount",
+    "aws:sourceowner",
+    "aws:sourcevpc",
+    "aws:sourcevpce",
+    "aws:sourceip",
+];
+
+impl Condition {
+    pub fn holds_only_for_fixed_callers(&self) -> bool {
+        let Operator { negated, if_exists, quantifier, .. } = self.operator;
+        self.lists_fixed_callers() && !negated && !if_exists && quantifier != Some(Quantifier::All)
+    }
+
+    pub fn fails_only_for_fixed_callers(&self) -> bool {
+        let Operator { negated, if_exists, quantifier, .. } = self.operator;
+        self.lists_fixed_callers() && negated && (if_exists || quantifier != Some(Quantifier::Any))
+    }
+
+    fn lists_fixed_callers(&self) -> bool {
+        IDENTIFYING_KEYS.contains(&self.key.as_str()) && self.tests.iter().all(Test::is_fixed)
+    }
+}
+
 impl Test {
+    /// Whether it names particular callers. A wildcard may stand only inside one account's users or roles.
+    fn is_fixed(&self) -> bool {
+        match self {
+            Self::Equals(pattern) | Self::EqualsIgnoreCase(pattern) => !pattern.has_variables(),
+            Self::Like(pattern) | Self::Arn(pattern) => pattern
+                .as_text(&Context::default())
+                .filter(|_| !pattern.has_variables())
+                .is_some_and(|text| match text.split_once(['*', '?']) {
+                    Some((fixed, _)) => {
+                        Arn::parse(fixed).is_some_and(|arn| arn.resource.contains('/'))
+                    }
+                    None => true,
+                }),
+            Self::Ip(range) => {
+                range.prefix_len() >= if range.addr().is_ipv4() { 8 } else { 32 }
+                    && !range.addr().is_loopback()
+            }
+            Self::Numeric(..) | Self::Date(..) | Self::Bool(_) => false,
+        }
+    }
+
     fn new(kind: Kind, value: &str, variables: bool) -> Result<Self, String> {
         let not = |what| format!("{value:?} is not {what}");
         let pattern = || Pattern::parse(value, variables);

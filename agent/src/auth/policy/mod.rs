@@ -3,16 +3,28 @@
 mod condition;
 mod parse;
 mod pattern;
+mod principal;
+mod public;
 
 use std::collections::{BTreeMap, HashMap};
 
 use condition::Condition;
 use pattern::Pattern;
+pub use principal::Identity;
+use principal::Principals;
 
 #[derive(Clone, Debug)]
 pub struct Policy {
     text: String,
     statements: Vec<Statement>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum PolicyKind {
+    /// Says what its holder may do.
+    Identity,
+    /// Says who may use the thing that it is attached to.
+    Resource,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -22,6 +34,8 @@ pub struct PolicyError(String);
 #[derive(Clone, Debug)]
 struct Statement {
     allows: bool,
+    /// Only a resource policy has them.
+    principals: Option<Principals>,
     /// Lower-case, since actions ignore case.
     actions: Selection,
     resources: Selection,
@@ -36,6 +50,7 @@ struct Selection {
 }
 
 pub struct Request<'a> {
+    pub caller: Identity<'a>,
     pub action: &'a str,
     pub resource: &'a str,
     pub context: &'a Context,
@@ -50,12 +65,12 @@ pub enum Decision {
 }
 
 impl Policy {
-    pub const MAX_BYTES: usize = 20 * 1024;
+    pub const MAX_CHARS: usize = 20 * 1024;
 
     /// Refuses anything that it could not enforce as written.
-    pub fn parse(text: &str) -> Result<Self, PolicyError> {
+    pub fn parse(text: &str, kind: PolicyKind) -> Result<Self, PolicyError> {
         Ok(Self {
-            statements: parse::statements(text).map_err(PolicyError)?,
+            statements: parse::statements(text, kind).map_err(PolicyError)?,
             text: text.to_owned(),
         })
     }
@@ -67,7 +82,11 @@ impl Policy {
     pub fn evaluate(&self, request: &Request<'_>) -> Decision {
         let action = request.action.to_ascii_lowercase();
         let applies = |statement: &&Statement| {
-            statement.actions.selects(&action, request.context)
+            statement
+                .principals
+                .as_ref()
+                .is_none_or(|principals| principals.apply_to(request.caller, statement.allows))
+                && statement.actions.selects(&action, request.context)
                 && statement.resources.selects(request.resource, request.context)
                 && statement
                     .conditions

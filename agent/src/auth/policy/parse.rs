@@ -4,13 +4,14 @@ use serde_json::{Map, Value};
 
 use super::condition::{Condition, Operator};
 use super::pattern::Pattern;
-use super::{Policy, Selection, Statement};
+use super::principal::Principals;
+use super::{Policy, PolicyKind, Selection, Statement};
 
 type Object = Map<String, Value>;
 
-pub fn statements(text: &str) -> Result<Vec<Statement>, String> {
-    if text.len() > Policy::MAX_BYTES {
-        return Err(format!("the policy is larger than {} bytes", Policy::MAX_BYTES));
+pub fn statements(text: &str, kind: PolicyKind) -> Result<Vec<Statement>, String> {
+    if text.chars().count() > Policy::MAX_CHARS {
+        return Err(format!("the policy is longer than {} characters", Policy::MAX_CHARS));
     }
     let document: Value = crate::json::parse(text.as_bytes())
         .map_err(|cause| format!("the policy is not valid JSON: {cause}"))?;
@@ -28,17 +29,24 @@ pub fn statements(text: &str) -> Result<Vec<Statement>, String> {
     let statements =
         one_or_more(document.get("Statement").ok_or("the policy has no Statement")?, "Statement")?;
     let numbered = |(index, value)| {
-        statement(value, variables).map_err(|cause| format!("statement {}: {cause}", index + 1))
+        statement(value, kind, variables)
+            .map_err(|cause| format!("statement {}: {cause}", index + 1))
     };
     statements.iter().enumerate().map(numbered).collect()
 }
 
-fn statement(value: &Value, variables: bool) -> Result<Statement, String> {
-    let members = object(
-        value,
-        "a statement",
-        &["Sid", "Effect", "Action", "NotAction", "Resource", "NotResource", "Condition"],
-    )?;
+fn statement(value: &Value, kind: PolicyKind, variables: bool) -> Result<Statement, String> {
+    let mut known =
+        vec!["Sid", "Effect", "Action", "NotAction", "Resource", "NotResource", "Condition"];
+    if kind == PolicyKind::Resource {
+        known.extend(["Principal", "NotPrincipal"]);
+    }
+    let mut members = object(value, "a statement", &known)?.clone();
+    // Without one, a resource policy is about the thing that it is attached to.
+    if kind == PolicyKind::Resource && !members.contains_key("NotResource") {
+        members.entry("Resource").or_insert("*".into());
+    }
+    let members = &members;
     let allows = match members.get("Effect").and_then(Value::as_str) {
         Some("Allow") => true,
         Some("Deny") => false,
@@ -55,6 +63,12 @@ fn statement(value: &Value, variables: bool) -> Result<Statement, String> {
     };
     Ok(Statement {
         allows,
+        principals: (kind == PolicyKind::Resource)
+            .then(|| {
+                either(members, "Principal")
+                    .and_then(|(value, negated)| Principals::parse(value, negated))
+            })
+            .transpose()?,
         actions: selection(members, "Action", action)?,
         resources: selection(members, "Resource", |text| Pattern::parse(text, variables))?,
         conditions: members
@@ -68,11 +82,7 @@ fn selection(
     name: &str,
     parse: impl Fn(&str) -> Result<Pattern, String>,
 ) -> Result<Selection, String> {
-    let (value, negated) = match (members.get(name), members.get(&format!("Not{name}"))) {
-        (Some(value), None) => (value, false),
-        (None, Some(value)) => (value, true),
-        _ => return Err(format!("it needs exactly one of {name} and Not{name}")),
-    };
+    let (value, negated) = either(members, name)?;
     let pattern = |item: &Value| {
         parse(
             item.as_str()
@@ -84,6 +94,15 @@ fn selection(
         patterns: one_or_more(value, name)?.iter().map(pattern).collect::<Result<_, _>>()?,
         negated,
     })
+}
+
+/// The element `name` or its `Not` form, and whether it was the latter.
+fn either<'a>(members: &'a Object, name: &str) -> Result<(&'a Value, bool), String> {
+    match (members.get(name), members.get(&format!("Not{name}"))) {
+        (Some(value), None) => Ok((value, false)),
+        (None, Some(value)) => Ok((value, true)),
+        _ => Err(format!("it needs exactly one of {name} and Not{name}")),
+    }
 }
 
 fn conditions(block: &Value, variables: bool) -> Result<Vec<Condition>, String> {
@@ -122,7 +141,7 @@ fn object<'a>(value: &'a Value, what: &str, known: &[&str]) -> Result<&'a Object
     }
 }
 
-fn one_or_more<'a>(value: &'a Value, name: &str) -> Result<&'a [Value], String> {
+pub fn one_or_more<'a>(value: &'a Value, name: &str) -> Result<&'a [Value], String> {
     match value {
         Value::Array(items) if items.is_empty() => Err(format!("{name} is an empty list")),
         Value::Array(items) => Ok(items),

@@ -54,6 +54,10 @@ impl Pattern {
         Some(self.resolve(context)?.into_iter().map(character).collect())
     }
 
+    pub fn has_variables(&self) -> bool {
+        self.0.iter().any(|part| matches!(part, Part::Variable { .. }))
+    }
+
     pub fn is_like(&self, text: &str, context: &Context) -> bool {
         self.resolve(context).is_some_and(|symbols| glob(&symbols, text))
     }

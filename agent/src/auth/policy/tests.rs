@@ -5,13 +5,21 @@ use serde_json::{Value, json};
 use super::*;
 
 fn parse(statements: Value) -> Result<Policy, PolicyError> {
-    Policy::parse(&json!({"Version": "2012-10-17", "Statement": statements}).to_string())
+    Policy::parse(
+        &json!({"Version": "2012-10-17", "Statement": statements}).to_string(),
+        PolicyKind::Identity,
+    )
 }
 
 fn decide(statements: Value, action: &str, resource: &str, keys: &[(&str, &str)]) -> Decision {
     let mut context = Context::default();
     keys.iter().for_each(|(key, value)| context.add(key, value));
-    parse(statements).unwrap().evaluate(&Request { action, resource, context: &context })
+    parse(statements).unwrap().evaluate(&Request {
+        caller: Identity::default(),
+        action,
+        resource,
+        context: &context,
+    })
 }
 
 fn resource_matches(pattern: &str, resource: &str, keys: &[(&str, &str)]) -> bool {
@@ -138,7 +146,75 @@ fn what_cannot_be_enforced_is_refused_by_name() {
     }
     let twice =
         r#"{"Statement": {"Effect": "Deny", "Effect": "Allow", "Action": "*", "Resource": "*"}}"#;
-    assert!(Policy::parse(twice).unwrap_err().to_string().contains("appears twice"));
+    assert!(
+        Policy::parse(twice, PolicyKind::Identity)
+            .unwrap_err()
+            .to_string()
+            .contains("appears twice")
+    );
+}
+
+fn resource_policy(statements: Value) -> Policy {
+    Policy::parse(
+        &json!({"Version": "2012-10-17", "Statement": statements}).to_string(),
+        PolicyKind::Resource,
+    )
+    .unwrap()
+}
+
+#[test]
+fn a_principal_grants_by_name_and_denies_by_name_or_account() {
+    let (user, root) = ("arn:aws:iam::111111111111:user/app", "arn:aws:iam::111111111111:root");
+    let caller = Identity { names: &[user], account: Some("111111111111") };
+    for (effect, element, principal, decision) in [
+        ("Allow", "Principal", user, Decision::Allowed),
+        ("Allow", "Principal", "*", Decision::Allowed),
+        ("Allow", "Principal", root, Decision::NotAllowed),
+        ("Allow", "NotPrincipal", root, Decision::NotAllowed),
+        ("Deny", "Principal", "111111111111", Decision::Denied),
+        ("Deny", "Principal", "222222222222", Decision::NotAllowed),
+        ("Deny", "NotPrincipal", user, Decision::NotAllowed),
+        ("Deny", "NotPrincipal", root, Decision::Denied),
+    ] {
+        let policy =
+            resource_policy(json!({"Effect": effect, element: {"AWS": principal}, "Action": "*"}));
+        let request =
+            Request { caller, action: "a:b", resource: "r", context: &Context::default() };
+        assert_eq!(policy.evaluate(&request), decision, "{effect} {element} {principal}");
+    }
+}
+
+#[test]
+fn a_policy_is_public_unless_something_fixes_the_caller() {
+    let to_anyone = |effect: &str, condition: Value| json!({"Effect": effect, "Principal": "*", "Action": "*", "Condition": condition});
+    for (operator, key, value, allow_is_public, deny_leaves_public) in [
+        ("StringEquals", "aws:PrincipalAccount", "111111111111", false, true),
+        ("StringNotEquals", "aws:PrincipalAccount", "111111111111", true, false),
+        ("StringEqualsIfExists", "aws:username", "app", true, true),
+        ("ForAllValues:StringEquals", "aws:username", "app", true, true),
+        ("ForAnyValue:StringNotEquals", "aws:username", "app", true, true),
+        ("StringLike", "aws:username", "*", true, true),
+        ("StringEquals", "aws:username", "${aws:username}", true, true),
+        ("ArnLike", "aws:PrincipalArn", "arn:aws:iam::111111111111:user/app-*", false, true),
+        ("ArnLike", "aws:PrincipalArn", "arn:aws:iam::*:user/app", true, true),
+        ("IpAddress", "aws:SourceIp", "192.0.2.0/24", false, true),
+        ("IpAddress", "aws:SourceIp", "0.0.0.0/1", true, true),
+        ("Bool", "aws:SecureTransport", "true", true, true),
+        ("Null", "aws:username", "false", true, true),
+    ] {
+        let condition = json!({operator: {key: value}});
+        let is_public = |statements| resource_policy(statements).why_public("r").is_some();
+        assert_eq!(
+            is_public(to_anyone("Allow", condition.clone())),
+            allow_is_public,
+            "{condition}"
+        );
+        assert_eq!(
+            is_public(json!([to_anyone("Allow", json!({})), to_anyone("Deny", condition.clone())])),
+            deny_leaves_public,
+            "{condition}"
+        );
+    }
 }
 
 #[test]

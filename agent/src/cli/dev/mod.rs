@@ -29,6 +29,7 @@ use crate::config::{
 };
 use crate::files;
 use crate::server::Agent;
+use crate::services::secrets_manager::rotation::Function;
 use crate::store::DataDir;
 
 /// Others may reach the socket in it, but not list it. The files in it are private.
@@ -52,6 +53,9 @@ pub struct Arguments {
     /// Add the number of seconds in this file to the agent's time, to test expiry
     #[arg(long, value_name = "FILE")]
     time_offset_file: Option<PathBuf>,
+    /// Register an executable that rotates secrets
+    #[arg(long = "rotation-function", value_name = "NAME=PATH", value_parser = rotation_function)]
+    rotation_functions: Vec<(String, Function)>,
     /// Run this with the agent's variables set, then stop and exit with its status
     #[arg(last = true)]
     command: Vec<OsString>,
@@ -86,7 +90,15 @@ pub fn run(arguments: Arguments, output: Output) -> anyhow::Result<ExitCode> {
                 .time_offset_file
                 .clone()
                 .map_or(Arc::new(SystemClock) as SharedClock, |file| Arc::new(OffsetClock(file)));
-            let agent = Agent::start(config(&dir, &simulator, listen)?, data_dir, clock).await?;
+            let agent = Agent::start(
+                Config {
+                    rotation_functions: arguments.rotation_functions.iter().cloned().collect(),
+                    ..config(&dir, &simulator, listen)?
+                },
+                data_dir,
+                clock,
+            )
+            .await?;
             let serve = async {
                 let environment = prepare(&agent, &dir, &socket.path, saved).await?;
                 warn(&format!(
@@ -122,7 +134,15 @@ fn config(dir: &Path, simulator: &Simulator, listen: Listen) -> anyhow::Result<C
         listen,
         limits: Default::default(),
         key_cache: Default::default(),
+        rotation_functions: Default::default(),
+        peers: Default::default(),
     })
+}
+
+fn rotation_function(text: &str) -> Result<(String, Function), String> {
+    let (name, path) = text.split_once('=').ok_or("expected NAME=PATH")?;
+    let path = std::path::absolute(path).map_err(|cause| cause.to_string())?;
+    Ok((name.to_owned(), Function::new(crate::config::executable(path)?)))
 }
 
 /// Makes what is missing through the agent's own socket, then writes the `env` file.

@@ -1,9 +1,12 @@
-//! Keyward's own operations, which the commands use: users, credentials and the audit log.
+//! Keyward's own operations, which the commands use: users, wrapping keys and the audit log.
 
+mod keys;
 mod users;
 pub mod wire;
 
 use std::sync::Arc;
+
+pub use keys::find_key;
 
 use super::{Api, Call, Core, Resource};
 use crate::aws::ApiError;
@@ -24,6 +27,15 @@ pub const API: Api = Api {
         CreateAccessKey: Changes, INVALID, admin.create_access_key;
         CreateToken: Changes, INVALID, admin.create_token;
         DeleteCredential: Changes, INVALID, admin.delete_credential;
+        CreateKey: Changes, INVALID, admin.create_key;
+        DescribeKey: Reads, INVALID, admin.describe_key;
+        ListKeys: Reads, INVALID, admin.list_keys;
+        RotateKey: Changes, INVALID, admin.rotate_key;
+        DisableKey: Changes, INVALID, admin.disable_key;
+        EnableKey: Changes, INVALID, admin.enable_key;
+        DeleteKey: Changes, INVALID, admin.delete_key;
+        PutReplica: Changes, INVALID, secrets.put_replica;
+        DeleteReplica: Changes, INVALID, secrets.delete_replica;
         VerifyAuditLog: Reads, INVALID, admin.verify_audit_log;
         ListCertificates: Reads, INVALID, private_ca.list_certificates;
     },

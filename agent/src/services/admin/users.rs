@@ -1,13 +1,11 @@
 //! Users, their policies and their credentials.
 
-use aws_lc_rs::digest::{SHA256, digest};
-
 use super::{Admin, wire};
 use crate::auth::credentials::{self, AccessKey, Token};
-use crate::auth::policy::Policy;
+use crate::auth::policy::PolicyKind;
 use crate::auth::users::{self, User};
 use crate::aws::ApiError;
-use crate::aws::constraints::{Empty, Epoch};
+use crate::aws::constraints::{Empty, Epoch, SecretText};
 use crate::aws::paging::Page;
 use crate::aws::tags;
 use crate::services::{Call, Resource};
@@ -52,7 +50,10 @@ impl Admin {
         let user = User {
             id: credentials::new_id("KWUS"),
             name,
-            policy: request.policy.map(|text| parse_policy(call, &text)).transpose()?,
+            policy: request
+                .policy
+                .map(|text| call.parse_policy(&text, PolicyKind::Identity))
+                .transpose()?,
             tags,
             unix_uid: request.unix_uid,
             unix_gid: request.unix_gid,
@@ -83,7 +84,7 @@ impl Admin {
     pub(super) async fn list_users(
         &self,
         call: &Call,
-        request: wire::ListUsers,
+        request: wire::Listing,
     ) -> Result<wire::UserList, ApiError> {
         call.authorize(&Resource::any()).await?;
         let page = Page::<String>::new(
@@ -116,7 +117,7 @@ impl Admin {
         request: wire::PutUserPolicy,
     ) -> Result<Empty, ApiError> {
         let user = self.authorized_user(call, &request.user_name).await?;
-        let policy = parse_policy(call, &request.policy)?;
+        let policy = call.parse_policy(&request.policy, PolicyKind::Identity)?;
         self.change(user, move |tx, user| Ok(user.set_policy(tx, Some(&policy))?)).await
     }
 
@@ -136,13 +137,13 @@ impl Admin {
     ) -> Result<wire::NewAccessKey, ApiError> {
         let user = self.authorized_user(call, &request.user_name).await?;
         let (key, secret_access_key) = AccessKey::generate(&self.core.envelope, &user.id).await?;
-        let (access_key_id, now) = (key.id.clone(), call.now);
+        let (access_key_id, now) = (key.0.id.clone(), call.now);
         self.change(user, move |tx, user| {
             check_has_room(tx, user).and_then(|()| Ok(key.insert(tx, now)?))
         })
         .await?;
         call.trail.note("credential", &access_key_id);
-        Ok(wire::NewAccessKey { access_key_id, secret_access_key })
+        Ok(wire::NewAccessKey { access_key_id, secret_access_key: SecretText(secret_access_key) })
     }
 
     pub(super) async fn create_token(
@@ -158,7 +159,7 @@ impl Admin {
         })
         .await?;
         call.trail.note("credential", &token_id);
-        Ok(wire::NewToken { token_id, token })
+        Ok(wire::NewToken { token_id, token: SecretText(token) })
     }
 
     pub(super) async fn delete_credential(
@@ -221,11 +222,6 @@ impl Admin {
             credentials: None,
         }
     }
-}
-
-fn parse_policy(call: &Call, text: &str) -> Result<Policy, ApiError> {
-    call.trail.note("policy_sha256", hex::encode(digest(&SHA256, text.as_bytes())));
-    Policy::parse(text).map_err(|error| ApiError::new("MalformedPolicyDocumentException", error))
 }
 
 fn check_is_new(tx: &Tx<'_>, user: &User) -> Result<(), ApiError> {

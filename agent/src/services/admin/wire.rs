@@ -1,11 +1,9 @@
 //! The requests and replies of Keyward's own operations.
 
-use serde::Serializer;
-
 use crate::auth::credentials::CredentialKind;
-use crate::aws::constraints::{Epoch, Number, Text};
+use crate::aws::constraints::{Epoch, Number, SecretText, Text};
 use crate::aws::tags::Tag;
-use crate::secret::Secret;
+use crate::keys::WrapMethod;
 
 requests! {
     pub struct CreateUser {
@@ -30,7 +28,21 @@ requests! {
         pub credential_id: Text<1, 128>,
     }
 
-    pub struct ListUsers {
+    pub struct CreateKey {
+        pub name: Text<1, 256>,
+        pub device: Option<Text<1, 64>>,
+    }
+
+    pub struct NamedKey {
+        pub key_id: Text<1, 2048>,
+    }
+
+    pub struct RotateKey {
+        pub key_id: Text<1, 2048>,
+        pub device: Option<Text<1, 64>>,
+    }
+
+    pub struct Listing {
         pub max_results: Option<Number<1, 1000>>,
         pub next_token: Option<String>,
     }
@@ -63,22 +75,36 @@ replies! {
 
     pub struct NewAccessKey {
         pub access_key_id: String,
-        #[serde(serialize_with = "expose")]
-        pub secret_access_key: Secret,
+        pub secret_access_key: SecretText<256>,
     }
 
     pub struct NewToken {
         pub token_id: String,
-        #[serde(serialize_with = "expose")]
-        pub token: Secret,
+        pub token: SecretText<256>,
+    }
+
+    pub struct Key {
+        pub arn: String,
+        pub key_id: String,
+        pub alias: String,
+        pub enabled: bool,
+        pub version: u32,
+        pub device: String,
+        pub method: WrapMethod,
+        pub created_at: Epoch,
+        pub data_keys: i64,
+        pub data_keys_to_rewrap: i64,
+        pub rotating: bool,
+        pub rotation_failure: Option<String>,
+    }
+
+    pub struct KeyList {
+        pub keys: Vec<Key>,
+        pub next_token: Option<String>,
     }
 
     pub struct VerifiedLog {
         pub records: u64,
         pub last_hash: String,
     }
-}
-
-fn expose<S: Serializer>(secret: &Secret, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_str(&String::from_utf8_lossy(secret.expose()))
 }

@@ -18,7 +18,7 @@ use super::{Authority, PrivateCa};
 use crate::aws::ApiError;
 use crate::pki::certificate::Certificate;
 use crate::pki::crl::CrlDraft;
-use crate::services::{Call, Resource};
+use crate::services::Call;
 use crate::store::StoreError;
 use crate::sync::{KeyedLocks, lock};
 use crate::text::printable;
@@ -132,9 +132,12 @@ impl PrivateCa {
             return Ok(Some(signed));
         }
         let call = Call::by_agent(&self.core, &authority.region, "keyward:SignCrl");
-        call.finish(self.sign_crl(&call, &authority, chain.certificate().clone(), schedule).await)
-            .await
-            .map(Some)
+        call.audited(
+            &self.arn(&authority),
+            self.sign_crl(&call, &authority, chain.certificate().clone(), schedule),
+        )
+        .await
+        .map(Some)
     }
 
     async fn sign_crl(
@@ -144,7 +147,6 @@ impl PrivateCa {
         issuer: Certificate,
         schedule: Schedule,
     ) -> Result<Signed, ApiError> {
-        call.authorize(&Resource::default().named(&self.arn(authority))).await?;
         let lifetime = clock::days(
             schedule.settings.expiration_in_days.map_or(DEFAULT_CRL_DAYS, |days| days.0),
         );

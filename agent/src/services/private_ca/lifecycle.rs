@@ -154,18 +154,15 @@ impl PrivateCa {
             let call =
                 Call::by_agent(&self.core, &authority.region, "keyward:PurgeCertificateAuthority");
             call.trail.note("key", authority.key.key.id);
-            let purge = async {
-                call.authorize(&Resource::default().named(&self.arn(&authority))).await?;
+            let purge =
                 self.change(&authority, move |tx, authority| match authority.is_gone(now) {
                     true => Ok(authority.purge(tx)?),
                     false => Err(invalid_state(
                         "The certificate authority was restored at the last moment",
                         authority.status(now),
                     )),
-                })
-                .await
-            };
-            call.finish(purge.await).await?;
+                });
+            call.audited(&self.arn(&authority), purge).await?;
             self.crls.forget(&authority.id);
         }
         Ok(())

@@ -15,6 +15,7 @@ CREATE TABLE wrapping_keys (
     id         TEXT PRIMARY KEY,
     region     TEXT NOT NULL, -- empty for the agent's own key
     alias      TEXT NOT NULL,
+    enabled    BIGINT NOT NULL,
     version    BIGINT NOT NULL, -- the one that wraps new data keys
     created_at BIGINT NOT NULL,
     UNIQUE (region, alias)
@@ -34,4 +35,4 @@ CREATE TABLE data_keys (
     wrapped     BYTEA NOT NULL, -- the first byte names the wrapping method
     FOREIGN KEY (key_id, key_version) REFERENCES wrapping_key_versions (key_id, version)
 );
-CREATE INDEX data_keys_by_wrapping_key ON data_keys (key_id, key_version);
+CREATE INDEX data_keys_by_wrapping_key ON data_keys (key_id, key_version, id);

@@ -25,3 +25,16 @@ CREATE TABLE tokens (
     created_at BIGINT NOT NULL
 );
 CREATE INDEX tokens_by_user ON tokens (user_id);
+
+CREATE TABLE sessions (
+    id            TEXT PRIMARY KEY, -- its access key id
+    arn           TEXT NOT NULL,
+    owner         TEXT NOT NULL,
+    policy        TEXT NOT NULL,
+    token_hash    BYTEA NOT NULL,
+    data_key_id   TEXT NOT NULL UNIQUE REFERENCES data_keys (id),
+    sealed_secret BYTEA NOT NULL,
+    expires_at    BIGINT NOT NULL
+);
+CREATE INDEX sessions_by_owner ON sessions (owner);
+CREATE INDEX sessions_by_expiry ON sessions (expires_at);

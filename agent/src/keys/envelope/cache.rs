@@ -3,7 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use super::DataKey;
+use crate::keys::DataKey;
 
 #[derive(Clone, Copy, Debug)]
 pub struct CacheSettings {
@@ -40,6 +40,10 @@ impl KeyCache {
             self.by_age.push_back((now, id.to_owned()));
         }
         self.evict(now);
+    }
+
+    pub fn clear(&mut self) {
+        *self = Self::new(self.settings);
     }
 
     /// Wipes the keys that are too old or too many.

@@ -1,0 +1,132 @@
+//! `keyward secret`. A value is never an argument, where other users could see it.
+
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+
+use anyhow::bail;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use clap::Subcommand;
+use serde_json::json;
+
+use super::client::{if_found, text};
+use super::output::{cell, time_cell, warn};
+use super::{Client, Output, input};
+use crate::services::secrets_manager::API;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Print a secret's value, byte for byte
+    Get {
+        /// Its name or ARN
+        secret: String,
+        /// A staging label, such as AWSPREVIOUS [default: AWSCURRENT]
+        #[arg(long, value_name = "LABEL")]
+        stage: Option<String>,
+        #[arg(long, value_name = "ID")]
+        version_id: Option<String>,
+    },
+    /// Store a value, byte for byte, as a new secret or a new version
+    Put(Put),
+    /// List the secrets
+    List {
+        /// Only those whose names start with this
+        prefix: Option<String>,
+        /// Include those that are scheduled for deletion
+        #[arg(long)]
+        deleted: bool,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Put {
+    /// Its name or ARN
+    secret: String,
+    /// Where the value is [default: standard input]
+    #[arg(long, value_name = "FILE", default_value = "-", hide_default_value = true)]
+    file: PathBuf,
+    /// Store it as SecretBinary even if it is UTF-8 text
+    #[arg(long)]
+    binary: bool,
+    /// Its wrapping key, by name, id or ARN
+    #[arg(long)]
+    key: Option<String>,
+    #[arg(long, value_name = "TEXT")]
+    description: Option<String>,
+}
+
+pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
+    match command {
+        Command::Get { secret, stage, version_id } => {
+            let members =
+                json!({"SecretId": secret, "VersionStage": stage, "VersionId": version_id});
+            let reply = client.following(&secret).call(&API, "GetSecretValue", members).await?;
+            let mut value = reply["SecretString"].as_str().map_or_else(
+                || STANDARD.decode(text(&reply["SecretBinary"])),
+                |text| Ok(text.into()),
+            )?;
+            if std::io::stdout().is_terminal() && !value.ends_with(b"\n") {
+                value.push(b'\n');
+            }
+            output.print(&reply, || value)
+        }
+        Command::Put(arguments) => put(arguments, client, output).await,
+        Command::List { prefix, deleted } => {
+            let filters: Vec<_> =
+                prefix.iter().map(|prefix| json!({"Key": "name", "Values": [prefix]})).collect();
+            let members =
+                json!({"SortBy": "name", "IncludePlannedDeletion": deleted, "Filters": filters});
+            output.table(
+                client.call_all(&API, "ListSecrets", members, "SecretList").await?,
+                ["NAME", "CHANGED", "NEXT ROTATION", "DELETED", "KEY", "DESCRIPTION"],
+                |secret| {
+                    let time = |name| time_cell(&secret[name]);
+                    [
+                        cell(&secret["Name"]),
+                        time("LastChangedDate"),
+                        time("NextRotationDate"),
+                        time("DeletedDate"),
+                        cell(&secret["KmsKeyId"]),
+                        cell(&secret["Description"]),
+                    ]
+                },
+            )
+        }
+    }
+}
+
+async fn put(arguments: Put, client: &Client, output: Output) -> anyhow::Result<()> {
+    let Put { secret, file, binary, key, description } = arguments;
+    if file == Path::new("-") && std::io::stdin().is_terminal() {
+        warn("type the value, then Ctrl-D twice to end it without a line break");
+    }
+    let value = input::read(&file)?;
+    let mut members = match std::str::from_utf8(&value) {
+        Ok("") => bail!("the value is empty"),
+        Ok(text) if !binary => json!({"SecretString": text}),
+        _ => json!({"SecretBinary": input::blob(&value)}),
+    };
+    // PutSecretValue takes the fewest rights, but cannot set these two.
+    let operation =
+        if key.is_some() || description.is_some() { "UpdateSecret" } else { "PutSecretValue" };
+    if operation == "UpdateSecret" {
+        (members["KmsKeyId"], members["Description"]) = (key.into(), description.into());
+    }
+    let client = client.following(&secret);
+    let call = async |operation, name_member: &str| {
+        let mut members = members.clone();
+        members[name_member] = secret.as_str().into();
+        client.call(&API, operation, members).await
+    };
+    let stored = match call(operation, "SecretId").await {
+        outcome if secret.starts_with("arn:") => outcome?,
+        outcome => match if_found(outcome)? {
+            Some(stored) => stored,
+            None => call("CreateSecret", "Name").await?,
+        },
+    };
+    output.line(
+        &stored,
+        &format!("Stored version {} of {}", text(&stored["VersionId"]), text(&stored["Name"])),
+    )
+}

@@ -1,0 +1,182 @@
+//! Envelope encryption: each secret has its own data key, wrapped by a key in a device.
+
+mod cache;
+mod data_keys;
+mod rotation;
+mod wrapping_keys;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use tokio::sync::Notify;
+
+pub use cache::CacheSettings;
+use cache::KeyCache;
+pub use data_keys::{Rewrapped, WrappedKey};
+pub use wrapping_keys::{KeyVersion, NamedKey, Usage};
+
+use super::registry::{Held, Registry};
+use super::{DataKey, Device, DeviceError, KeyError, WrappingKey};
+use crate::clock::SharedClock;
+use crate::random;
+use crate::secret::Secret;
+use crate::store::{Store, Tx};
+use crate::sync::{KeyedLocks, lock};
+
+pub struct Envelope {
+    store: Store,
+    registry: Registry,
+    clock: SharedClock,
+    cache: Mutex<KeyCache>,
+    creating: KeyedLocks,
+    pub rotation_started: Arc<Notify>,
+    /// By wrapping key, why its last pass of re-wrapping fell short.
+    rotation_failures: Mutex<HashMap<String, String>>,
+}
+
+impl Envelope {
+    pub fn new(store: Store, registry: Registry, clock: SharedClock, cache: CacheSettings) -> Self {
+        let cache = Mutex::new(KeyCache::new(cache));
+        Self {
+            store,
+            registry,
+            clock,
+            cache,
+            creating: KeyedLocks::default(),
+            rotation_started: Arc::default(),
+            rotation_failures: Mutex::default(),
+        }
+    }
+
+    /// The current version of a key that the agent makes on the default device at first use.
+    pub async fn managed_key(
+        &self,
+        region: &str,
+        alias: &'static str,
+    ) -> Result<KeyVersion, KeyError> {
+        let find = || {
+            let region = region.to_owned();
+            self.store.read(move |tx| NamedKey::with_alias(tx, &region, alias))
+        };
+        if let Some(key) = find().await? {
+            return Ok(key.current);
+        }
+        let _creating = self.creating.lock((region, alias)).await;
+        match find().await? {
+            Some(key) => Ok(key.current),
+            None => Ok(self
+                .create_key(region, alias, self.registry.devices().default_device())
+                .await?
+                .current),
+        }
+    }
+
+    pub async fn create_key(
+        &self,
+        region: &str,
+        alias: &str,
+        device: &Device,
+    ) -> Result<NamedKey, KeyError> {
+        let (region, alias, created_at) = (region.to_owned(), alias.to_owned(), self.clock.now());
+        self.with_new_device_key(device, move |tx, held| {
+            let current =
+                KeyVersion { key_id: random::uuid(), alias, enabled: true, version: 1, held };
+            let key = NamedKey { region, created_at, current };
+            key.insert(tx).map(|()| key)
+        })
+        .await
+    }
+
+    /// Makes a data key. Store its wrapped form in the transaction that stores what it seals.
+    pub async fn new_data_key(
+        &self,
+        wrapper: KeyVersion,
+    ) -> Result<(DataKey, WrappedKey), KeyError> {
+        let key = DataKey(Secret::random(DataKey::BYTES));
+        let wrapped = self.wrap(random::uuid(), &key, wrapper).await?;
+        lock(&self.cache).insert(&wrapped.id, key.clone(), Instant::now());
+        Ok((key, wrapped))
+    }
+
+    /// `stored` must be fresh from the database, since it says whether its wrapping key is enabled.
+    pub async fn unwrap(&self, stored: &WrappedKey) -> Result<DataKey, KeyError> {
+        stored.wrapper.require_enabled()?;
+        if let Some(key) = lock(&self.cache).get(&stored.id, Instant::now()) {
+            return Ok(key);
+        }
+        let key = self.unwrap_in_device(stored).await?;
+        lock(&self.cache).insert(&stored.id, key.clone(), Instant::now());
+        Ok(key)
+    }
+
+    /// Wraps a data key under another key. What it seals stays as it is.
+    pub async fn rewrap(
+        &self,
+        stored: &WrappedKey,
+        wrapper: KeyVersion,
+    ) -> Result<Rewrapped, KeyError> {
+        stored.wrapper.require_enabled()?;
+        let new =
+            self.wrap(stored.id.clone(), &self.unwrap_in_device(stored).await?, wrapper).await?;
+        Ok(Rewrapped { new, replaces: stored.wrapped.clone() })
+    }
+
+    /// Wipes cached keys whose time is up, even if nothing is being read.
+    pub fn expire_cache(&self) {
+        lock(&self.cache).evict(Instant::now());
+    }
+
+    pub fn clear_cache(&self) {
+        lock(&self.cache).clear();
+    }
+
+    async fn with_new_device_key<T: Send + 'static>(
+        &self,
+        device: &Device,
+        own: impl FnOnce(&Tx<'_>, Held<WrappingKey>) -> Result<T, KeyError> + Send + 'static,
+    ) -> Result<T, KeyError> {
+        let create = |id| async move {
+            let held = Held {
+                device: device.name().to_owned(),
+                key: device.generate_wrapping_key(id).await?,
+            };
+            self.store.write(move |tx| own(tx, held)).await
+        };
+        self.registry.create_key(device, create).await
+    }
+
+    async fn wrap(
+        &self,
+        id: String,
+        key: &DataKey,
+        wrapper: KeyVersion,
+    ) -> Result<WrappedKey, KeyError> {
+        wrapper.require_enabled()?;
+        let wrapped = self.registry.device_of(&wrapper.held)?.wrap(&wrapper.held.key, &key.0).await;
+        Ok(WrappedKey { id, wrapped: self.explained(wrapped, &wrapper).await?, wrapper })
+    }
+
+    async fn unwrap_in_device(&self, stored: &WrappedKey) -> Result<DataKey, KeyError> {
+        let held = &stored.wrapper.held;
+        self.explained(
+            self.registry.device_of(held)?.unwrap(&held.key, &stored.wrapped).await,
+            &stored.wrapper,
+        )
+        .await
+        .map(DataKey)
+    }
+
+    /// A rotation may have destroyed the version since the caller read it. That is no fault.
+    async fn explained<T>(
+        &self,
+        outcome: Result<T, DeviceError>,
+        wrapper: &KeyVersion,
+    ) -> Result<T, KeyError> {
+        if outcome.is_err() {
+            let wrapper = wrapper.clone();
+            self.store.read(move |tx| wrapper.require_usable(tx)).await?;
+        }
+        Ok(outcome?)
+    }
+}

@@ -1,0 +1,221 @@
+//! Wrapping keys, which stand in for KMS keys.
+
+use super::{Admin, wire};
+use crate::aws::ApiError;
+use crate::aws::arn::Arn;
+use crate::aws::constraints::{Empty, Epoch};
+use crate::aws::paging::Page;
+use crate::keys::Device;
+use crate::keys::envelope::NamedKey;
+use crate::services::{Call, Core, Resource};
+use crate::store::StoreError;
+
+/// The agent makes the keys with these aliases by itself.
+const RESERVED_PREFIXES: [&str; 2] = ["aws/", "keyward/"];
+
+impl Admin {
+    pub(super) async fn create_key(
+        &self,
+        call: &Call,
+        request: wire::CreateKey,
+    ) -> Result<wire::Key, ApiError> {
+        let alias = request.name.strip_prefix("alias/").unwrap_or(&request.name);
+        call.authorize(
+            &Resource::default().named(&self.kms_arn(&call.region, &format!("alias/{alias}"))),
+        )
+        .await?;
+        let is_plain = !alias.is_empty()
+            && alias.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/_-".contains(&byte));
+        if !is_plain
+            || RESERVED_PREFIXES.iter().any(|prefix| alias.starts_with(prefix))
+            || uuid::Uuid::try_parse(alias).is_ok()
+        {
+            return Err(ApiError::constraint(
+                "Name: may hold only letters, digits and / _ -, and must not start with aws/ or keyward/ or look like a key id",
+            ));
+        }
+        if find_key(&self.core, &call.region, &format!("alias/{alias}")).await?.is_some() {
+            return Err(ApiError::new(
+                "AlreadyExistsException",
+                format!("a key named {alias:?} already exists"),
+            ));
+        }
+        let key = self
+            .core
+            .envelope
+            .create_key(&call.region, alias, self.device(request.device.as_deref())?)
+            .await?;
+        call.trail.note("key", &key.current.key_id);
+        self.key_details(key).await
+    }
+
+    pub(super) async fn describe_key(
+        &self,
+        call: &Call,
+        request: wire::NamedKey,
+    ) -> Result<wire::Key, ApiError> {
+        self.key_details(self.authorized_key(call, &request.key_id).await?).await
+    }
+
+    pub(super) async fn list_keys(
+        &self,
+        call: &Call,
+        request: wire::Listing,
+    ) -> Result<wire::KeyList, ApiError> {
+        call.authorize(&Resource::any()).await?;
+        let page = Page::<String>::new(
+            format!("keys {}", call.region),
+            request.next_token.as_deref(),
+            request.max_results,
+            100,
+        )?;
+        let (region, after, limit) =
+            (call.region.clone(), page.after.clone().unwrap_or_default(), page.fetch_limit());
+        let mut found =
+            self.core.store.read(move |tx| NamedKey::page(tx, &region, &after, limit)).await?;
+        let (next_token, mut keys) =
+            (page.finish(&mut found, |key| key.current.alias.clone()), Vec::new());
+        for key in found {
+            keys.push(self.key_details(key).await?);
+        }
+        Ok(wire::KeyList { keys, next_token })
+    }
+
+    /// Returns once the new version exists. A key that is already being rotated just goes on.
+    pub(super) async fn rotate_key(
+        &self,
+        call: &Call,
+        request: wire::RotateKey,
+    ) -> Result<Empty, ApiError> {
+        let key = self.authorized_key(call, &request.key_id).await?;
+        key.current.require_enabled()?;
+        let device = self.device(request.device.as_deref().or(Some(&key.current.held.device)))?;
+        if self.key_details(key.clone()).await?.rotating && device.name() == key.current.held.device
+        {
+            self.core.envelope.resume_rotation(&key);
+        } else {
+            self.core.envelope.start_rotation(&key, device).await?;
+        }
+        Ok(Empty {})
+    }
+
+    pub(super) async fn disable_key(
+        &self,
+        call: &Call,
+        request: wire::NamedKey,
+    ) -> Result<Empty, ApiError> {
+        let key = require_not_own(self.authorized_key(call, &request.key_id).await?)?;
+        self.core.store.write(move |tx| key.set_enabled(tx, false)).await?;
+        self.core.envelope.clear_cache();
+        Ok(Empty {})
+    }
+
+    pub(super) async fn enable_key(
+        &self,
+        call: &Call,
+        request: wire::NamedKey,
+    ) -> Result<Empty, ApiError> {
+        let key = self.authorized_key(call, &request.key_id).await?;
+        self.core.store.write(move |tx| key.set_enabled(tx, true)).await?;
+        Ok(Empty {})
+    }
+
+    pub(super) async fn delete_key(
+        &self,
+        call: &Call,
+        request: wire::NamedKey,
+    ) -> Result<Empty, ApiError> {
+        let key = require_not_own(self.authorized_key(call, &request.key_id).await?)?;
+        self.core.store.write(move |tx| match key.usage(tx)?.data_keys {
+            0 => Ok(key.destroy(tx)?),
+            count => Err(ApiError::new("ResourceInUseException", format!("the key is in use by {count} secrets, counting those that can still be restored"))),
+        }).await?;
+        Ok(Empty {})
+    }
+
+    async fn authorized_key(&self, call: &Call, name: &str) -> Result<NamedKey, ApiError> {
+        let key = find_key(&self.core, &call.region, name).await?;
+        let resource = Resource::default().with_optional_key(
+            "kms:ResourceAliases",
+            key.as_ref().map(|key| format!("alias/{}", key.current.alias)),
+        );
+        let arn = key
+            .as_ref()
+            .map_or_else(|| self.kms_arn(&call.region, "key/unknown"), |key| self.key_arn(key));
+        call.authorize(&resource.named(&arn).shown_as(name)).await?;
+        key.ok_or_else(|| ApiError::not_found(format!("{} has no key {name:?}", call.region)))
+    }
+
+    async fn key_details(&self, key: NamedKey) -> Result<wire::Key, ApiError> {
+        let counted = key.clone();
+        let usage = self.core.store.read(move |tx| counted.usage(tx)).await?;
+        Ok(wire::Key {
+            arn: self.key_arn(&key),
+            rotation_failure: self
+                .core
+                .envelope
+                .rotation_failure(&key)
+                .filter(|_| usage.is_rotating),
+            alias: format!("alias/{}", key.current.alias),
+            key_id: key.current.key_id,
+            enabled: key.current.enabled,
+            version: key.current.version,
+            device: key.current.held.device,
+            method: key.current.held.key.method,
+            created_at: Epoch(key.created_at),
+            data_keys: usage.data_keys,
+            data_keys_to_rewrap: usage.to_rewrap,
+            rotating: usage.is_rotating,
+        })
+    }
+
+    fn device(&self, name: Option<&str>) -> Result<&Device, ApiError> {
+        let devices = self.core.keys.devices();
+        name.map_or(Ok(devices.default_device()), |name| {
+            devices.named(name).map_err(ApiError::constraint)
+        })
+    }
+
+    fn key_arn(&self, key: &NamedKey) -> String {
+        self.kms_arn(&key.region, &format!("key/{}", key.current.key_id))
+    }
+
+    fn kms_arn(&self, region: &str, resource: &str) -> String {
+        Arn::new("kms", region, &self.core.account, resource).to_string()
+    }
+}
+
+/// Finds a key of the region, or of the agent's own, by id, alias or the ARN of either.
+pub async fn find_key(
+    core: &Core,
+    region: &str,
+    name: &str,
+) -> Result<Option<NamedKey>, StoreError> {
+    let name = match Arn::parse(name) {
+        Some(arn)
+            if [region, ""]
+                .iter()
+                .any(|region| arn == Arn::new("kms", region, &core.account, arn.resource)) =>
+        {
+            arn.resource.trim_start_matches("key/")
+        }
+        Some(_) => return Ok(None),
+        None => name,
+    };
+    let (region, name) = (region.to_owned(), name.to_owned());
+    core.store
+        .read(move |tx| match NamedKey::with_id(tx, &name)? {
+            Some(key) => Ok(Some(key).filter(|key| key.region == region || key.region.is_empty())),
+            None => NamedKey::with_alias(tx, &region, name.strip_prefix("alias/").unwrap_or(&name)),
+        })
+        .await
+}
+
+fn require_not_own(key: NamedKey) -> Result<NamedKey, ApiError> {
+    if key.region.is_empty() {
+        return Err(ApiError::constraint(
+            "this key wraps the agent's credentials, so it can only be rotated",
+        ));
+    }
+    Ok(key)
+}

@@ -1,0 +1,6 @@
+//! Secrets Manager's SQL.
+
+pub mod order;
+pub mod replicas;
+mod secrets;
+pub mod versions;

@@ -1,0 +1,305 @@
+//! Replication to other regions of this agent and to peer agents: the operations on the primary.
+//!
+//! The outbox holds no values, only the fact that a replica is behind. Each delivery sends the
+//! secret as it is then, so any number of missed changes is made up in one.
+
+mod messages;
+mod outbox;
+mod peer;
+mod receiving;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use tokio::sync::Notify;
+
+pub use peer::Peer;
+
+use super::errors::invalid_request;
+use super::queries::replicas::{self, Replica};
+use super::values::chosen_key;
+use super::wire::{self, ReplicaState};
+use super::{DEFAULT_KEY, Secret, SecretsManager};
+use crate::aws::ApiError;
+use crate::aws::arn::Regions;
+use crate::random;
+use crate::services::{Call, Resource};
+use crate::store::{StoreError, Tx};
+
+/// How long a request waits for the first delivery, so that its reply can usually tell the outcome.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+pub struct Replication {
+    regions: Regions,
+    /// By the region that each serves.
+    peers: BTreeMap<String, Peer>,
+    pub changed: Arc<Notify>,
+    delivered: Notify,
+}
+
+/// A replica that has been asked for and checked.
+pub struct Planned(Replica);
+
+impl Replication {
+    pub fn new(regions: Regions, peers: BTreeMap<String, Peer>) -> Self {
+        Self { regions, peers, changed: Arc::default(), delivered: Notify::new() }
+    }
+}
+
+impl SecretsManager {
+    pub(super) async fn replicate(
+        &self,
+        call: &Call,
+        request: wire::Replicate,
+    ) -> Result<wire::Changed, ApiError> {
+        let secret = self
+            .authorized(
+                call,
+                &request.secret_id,
+                with_regions(Resource::default(), &request.add_replica_regions.0),
+            )
+            .await?;
+        let planned = self
+            .plan_replicas(
+                call,
+                &secret,
+                request.add_replica_regions.0,
+                request.force_overwrite_replica_secret == Some(true),
+            )
+            .await?;
+        self.change(&secret, |tx, secret| {
+            secret
+                .require_writable()
+                .and_then(|()| planned.into_iter().try_for_each(|replica| replica.start(tx)))
+        })
+        .await?;
+        self.report_replicas(&secret).await
+    }
+
+    pub(super) async fn remove_replicas(
+        &self,
+        call: &Call,
+        request: wire::RemoveReplicas,
+    ) -> Result<wire::Changed, ApiError> {
+        let secret = self.authorized(call, &request.secret_id, Resource::default()).await?;
+        let regions: Vec<_> =
+            request.remove_replica_regions.0.into_iter().map(|region| region.0).collect();
+        call.trail.note("regions", regions.join(", "));
+        self.change(&secret, move |tx, secret| {
+            secret.require_not_replica()?;
+            let existing = replicas::of_secret(tx, &secret.id)?;
+            regions.iter().try_for_each(|region| {
+                let replica =
+                    existing.iter().find(|replica| replica.region == *region).ok_or_else(|| {
+                        ApiError::constraint(format!("the secret has no replica in {region:?}"))
+                    })?;
+                Ok(replicas::save(tx, &Replica { removing: true, ..replica.clone().due_now() })?)
+            })
+        })
+        .await?;
+        self.report_replicas(&secret).await
+    }
+
+    /// Called in the replica's region. It needs nothing of the primary, which may be gone for good.
+    pub(super) async fn promote(
+        &self,
+        call: &Call,
+        request: wire::Named,
+    ) -> Result<wire::Changed, ApiError> {
+        let (secret, now) =
+            (self.authorized(call, &request.secret_id, Resource::default()).await?, call.now);
+        self.change(&secret, move |tx, mut secret| {
+            secret.primary_region.take().ok_or_else(|| {
+                invalid_request("the secret is not a replica; call this in the replica's region")
+            })?;
+            secret.replica_link.iter().try_for_each(|link| replicas::forget(tx, link))?;
+            Ok(secret.save_change(tx, now)?)
+        })
+        .await?;
+        Ok(wire::Changed { name: None, ..self.identify(&secret) })
+    }
+
+    pub(super) async fn plan_replicas(
+        &self,
+        call: &Call,
+        secret: &Secret,
+        regions: Vec<wire::ReplicaRegion>,
+        overwrite: bool,
+    ) -> Result<Vec<Planned>, ApiError> {
+        let mut planned: Vec<Planned> = Vec::new();
+        for wire::ReplicaRegion { region, kms_key_id } in regions {
+            let region = region.0;
+            if region == secret.region || planned.iter().any(|earlier| earlier.0.region == region) {
+                return Err(ApiError::constraint(format!(
+                    "AddReplicaRegions: {region} is the secret's own region, or appears twice"
+                )));
+            }
+            if !self.replication.peers.contains_key(&region)
+                && !self.replication.regions.serves(&region)
+            {
+                return Err(ApiError::constraint(format!(
+                    "AddReplicaRegions: {region:?} is neither a region of this agent nor a peer in its configuration"
+                )));
+            }
+            if overwrite {
+                self.require_may_overwrite(call, secret, &region).await?;
+            }
+            planned.push(Planned(Replica {
+                link: random::uuid(),
+                secret_id: secret.id.clone(),
+                name: secret.name.clone(),
+                region,
+                kms_key_id: chosen_key(kms_key_id.as_deref()),
+                overwrite,
+                removing: false,
+                revision: 0,
+                in_sync: false,
+                failure: None,
+                attempts: 0,
+                due_at: None,
+            }));
+        }
+        if !planned.is_empty() {
+            call.trail.note(
+                "regions",
+                planned
+                    .iter()
+                    .map(|replica| replica.0.region.as_str())
+                    .collect::<Vec<_>>()
+                    .join(", "),
+            );
+        }
+        Ok(planned)
+    }
+
+    /// Waits a little for deliveries that have not been tried yet, and reports how things stand.
+    pub(super) async fn settled_status(
+        &self,
+        secret_id: &str,
+    ) -> Result<Vec<wire::ReplicaStatus>, StoreError> {
+        self.replication.changed.notify_one();
+        let deadline = tokio::time::Instant::now() + PATIENCE;
+        loop {
+            let delivered = self.replication.delivered.notified();
+            let status = self.replication_status(secret_id).await?;
+            if status.iter().all(|replica| replica.status != ReplicaState::InProgress)
+                || tokio::time::timeout_at(deadline, delivered).await.is_err()
+            {
+                return Ok(status);
+            }
+        }
+    }
+
+    pub(super) async fn replication_status(
+        &self,
+        secret_id: &str,
+    ) -> Result<Vec<wire::ReplicaStatus>, StoreError> {
+        let id = secret_id.to_owned();
+        Ok(self
+            .core
+            .store
+            .read(move |tx| replicas::of_secret(tx, &id))
+            .await?
+            .into_iter()
+            .map(status)
+            .collect())
+    }
+
+    async fn report_replicas(&self, secret: &Secret) -> Result<wire::Changed, ApiError> {
+        Ok(wire::Changed {
+            name: None,
+            replication_status: Some(self.settled_status(&secret.id).await?),
+            ..self.identify(secret)
+        })
+    }
+
+    /// Overwriting destroys a secret, so it takes the right to delete that one.
+    async fn require_may_overwrite(
+        &self,
+        call: &Call,
+        secret: &Secret,
+        region: &str,
+    ) -> Result<(), ApiError> {
+        let (wanted, name) = (region.to_owned(), secret.name.clone());
+        let victim = self.core.store.read(move |tx| Secret::named(tx, &wanted, &name)).await?;
+        let victim = victim.unwrap_or_else(|| Secret {
+            region: region.to_owned(),
+            policy: None,
+            ..secret.clone()
+        });
+        let asked = Resource::default()
+            .with_key("secretsmanager:ForceDeleteWithoutRecovery", true)
+            .with_key("secretsmanager:RecoveryWindowInDays", 0);
+        call.require(
+            "secretsmanager:DeleteSecret",
+            &self.resource(call, &secret.name, Some(&victim), asked),
+        )
+    }
+}
+
+impl Planned {
+    /// Asking again for a replica that has failed tries it again, with the new settings.
+    pub fn start(self, tx: &Tx<'_>) -> Result<(), ApiError> {
+        let replica = match replicas::of_secret(tx, &self.0.secret_id)?
+            .into_iter()
+            .find(|existing| existing.region == self.0.region)
+        {
+            Some(existing) if existing.removing => {
+                return Err(invalid_request(format!(
+                    "the replica in {} is still being removed",
+                    existing.region
+                )));
+            }
+            Some(existing) if existing.failure.is_none() => {
+                return Err(invalid_request(format!(
+                    "the secret already has a replica in {}",
+                    existing.region
+                )));
+            }
+            Some(failed) => Replica { link: failed.link, revision: failed.revision, ..self.0 },
+            None => self.0,
+        };
+        Ok(replicas::save(tx, &replica.due_now())?)
+    }
+}
+
+impl Replica {
+    fn due_now(self) -> Self {
+        Self {
+            revision: self.revision + 1,
+            in_sync: false,
+            failure: None,
+            attempts: 0,
+            due_at: Some(Timestamp::UNIX_EPOCH),
+            ..self
+        }
+    }
+}
+
+/// Lets a policy limit where a secret may go.
+pub(super) fn with_regions(asked: Resource, regions: &[wire::ReplicaRegion]) -> Resource {
+    regions.iter().fold(asked, |asked, replica| {
+        asked.with_key("secretsmanager:AddReplicaRegions", &*replica.region)
+    })
+}
+
+fn status(replica: Replica) -> wire::ReplicaStatus {
+    let (status, message) = match replica.failure {
+        Some(failure) if replica.removing => {
+            (ReplicaState::Failed, Some(format!("Removal failed, and will be retried: {failure}")))
+        }
+        Some(failure) => (
+            ReplicaState::Failed,
+            Some(format!("Replication failed, and will be retried: {failure}")),
+        ),
+        None if replica.in_sync => (ReplicaState::InSync, Some("Replication succeeded".into())),
+        None => (
+            ReplicaState::InProgress,
+            replica.removing.then(|| "The replica is being removed".into()),
+        ),
+    };
+    let kms_key_id = replica.kms_key_id.unwrap_or_else(|| format!("alias/{DEFAULT_KEY}"));
+    wire::ReplicaStatus { region: replica.region, kms_key_id, status, status_message: message }
+}

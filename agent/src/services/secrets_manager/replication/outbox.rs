@@ -1,0 +1,260 @@
+//! Delivers what replicas are owed, and records how that went.
+
+use std::collections::HashMap;
+
+use jiff::SignedDuration;
+
+use super::messages::{DeleteReplica, PutReplica, Receipt, VersionCopy};
+use crate::aws::ApiError;
+use crate::aws::constraints::{List, SecretBlob, Text};
+use crate::aws::tags;
+use crate::clock;
+use crate::http_client::Connection;
+use crate::services::secrets_manager::errors::no_such_secret;
+use crate::services::secrets_manager::queries::replicas::{self, Replica};
+use crate::services::secrets_manager::queries::versions;
+use crate::services::secrets_manager::rotation::Rotation;
+use crate::services::secrets_manager::wire::VersionId;
+use crate::services::secrets_manager::{INVALID_PARAMETER, Secret, SecretsManager};
+use crate::services::{Call, Jobs};
+use crate::store::{StoreError, Tx};
+use crate::text::printable;
+
+const REPLICAS_PER_PASS: u32 = 200;
+/// Sixteen of the largest values, in base64, fit the default limit on a body.
+const VALUES_PER_MESSAGE: usize = 16;
+/// A peer's replica is checked this often, which is how a promotion or a loss there comes to light.
+const PEER_CHECK: SignedDuration = SignedDuration::from_hours(1);
+const LONGEST_WAIT_FOR_PEER: i64 = 30;
+const LONGEST_WAIT_AFTER_REFUSAL: i64 = 300;
+
+impl SecretsManager {
+    pub async fn deliver_due_replicas(&self, jobs: &Jobs) -> Result<(), ApiError> {
+        let now = self.core.clock.now();
+        let due = self.core.store.read(move |tx| replicas::due(tx, now, REPLICAS_PER_PASS)).await?;
+        if due.len() == REPLICAS_PER_PASS as usize {
+            self.replication.changed.notify_one();
+        }
+        // A peer that is away is tried once in a pass, so that it does not hold up the others.
+        let (mut connections, mut away) = (HashMap::new(), HashMap::<String, ApiError>::new());
+        for replica in due.into_iter().take_while(|_| !jobs.stop.is_cancelled()) {
+            let peer = self.replication.peers.get(&replica.region);
+            let connection = peer.map(|peer| {
+                connections
+                    .entry(replica.region.clone())
+                    .or_insert_with(|| peer.endpoint.connection())
+            });
+            let outcome = match away.get(&replica.region) {
+                Some(error) => Err(error.clone()),
+                None => self.deliver(&replica, connection).await,
+            };
+            if let Err(error) = &outcome {
+                if replica.failure.as_deref() != Some(error.reason()) {
+                    tracing::warn!(
+                        secret = replica.name,
+                        region = replica.region,
+                        "cannot replicate: {}",
+                        printable(error.reason())
+                    );
+                }
+                if peer.is_some() && error.status.is_server_error() {
+                    away.insert(replica.region.clone(), error.clone());
+                }
+            }
+            let (is_remote, now) = (peer.is_some(), self.core.clock.now());
+            self.core.store.write(move |tx| record(tx, &replica, outcome, is_remote, now)).await?;
+            self.replication.delivered.notify_waiters();
+        }
+        Ok(())
+    }
+
+    async fn deliver(
+        &self,
+        replica: &Replica,
+        mut connection: Option<&mut Connection>,
+    ) -> Result<Receipt, ApiError> {
+        if replica.removing {
+            return self.send_removal(replica, connection).await;
+        }
+        let wanted = replica.clone();
+        let (secret, mut message) = self.core.store.read(move |tx| manifest(tx, &wanted)).await?;
+        let call = Call::by_agent(&self.core, &secret.region, "keyward:ReplicateSecret");
+        call.trail.note("to", &replica.region);
+        let exchange = async {
+            for _ in 0..message.version_ids.0.len().div_ceil(VALUES_PER_MESSAGE) + 1 {
+                let receipt = self.send(replica, connection.as_deref_mut(), &message).await?;
+                if receipt.missing.is_empty() {
+                    return Ok(receipt);
+                }
+                // The replica chooses among these, and cannot ask for anything else.
+                let wanted = message
+                    .version_ids
+                    .0
+                    .iter()
+                    .filter(|id| receipt.missing.contains(id))
+                    .take(VALUES_PER_MESSAGE);
+                message.versions = List(self.copies(&secret, wanted.cloned().collect()).await?);
+            }
+            Err(ApiError::new(
+                "InvalidRequestException",
+                "the replica still lacks versions that it was sent",
+            ))
+        };
+        call.audited(&self.arn(&secret), exchange).await
+    }
+
+    async fn send(
+        &self,
+        replica: &Replica,
+        connection: Option<&mut Connection>,
+        message: &PutReplica,
+    ) -> Result<Receipt, ApiError> {
+        match self.replication.peers.get(&replica.region).zip(connection) {
+            Some((peer, connection)) => {
+                peer.call(connection, &replica.region, "PutReplica", message).await
+            }
+            None => {
+                let call = self.local_call(replica, "keyward:PutReplica")?;
+                call.finish(
+                    self.put_replica(&call, message.clone())
+                        .await
+                        .map_err(|error| error.with_constraint_code(INVALID_PARAMETER)),
+                )
+                .await
+            }
+        }
+    }
+
+    async fn send_removal(
+        &self,
+        replica: &Replica,
+        connection: Option<&mut Connection>,
+    ) -> Result<Receipt, ApiError> {
+        let message =
+            DeleteReplica { link: Text(replica.link.clone()), name: Text(replica.name.clone()) };
+        match self.replication.peers.get(&replica.region).zip(connection) {
+            Some((peer, connection)) => {
+                peer.call(connection, &replica.region, "DeleteReplica", &message).await
+            }
+            // Also for a peer that has left the configuration, which is how one is given up.
+            None => {
+                let call = Call::by_agent(&self.core, &replica.region, "keyward:DeleteReplica");
+                call.finish(self.delete_replica(&call, message).await).await
+            }
+        }
+    }
+
+    fn local_call(&self, replica: &Replica, action: &str) -> Result<Call, ApiError> {
+        if !self.replication.regions.serves(&replica.region) {
+            return Err(ApiError::new(
+                "InvalidRequestException",
+                format!("{} is no longer in the agent's configuration", replica.region),
+            ));
+        }
+        Ok(Call::by_agent(&self.core, &replica.region, action))
+    }
+
+    async fn copies(
+        &self,
+        secret: &Secret,
+        ids: Vec<VersionId>,
+    ) -> Result<Vec<VersionCopy>, ApiError> {
+        let sealer = self.sealer_for_reading(secret, &self.wrapped_key(secret).await?).await?;
+        let secret = secret.clone();
+        self.core
+            .store
+            .read(move |tx| {
+                let copy = |id: VersionId| {
+                    let version =
+                        versions::find(tx, &secret, &id)?.ok_or_else(ApiError::overtaken)?;
+                    Ok(VersionCopy {
+                        id,
+                        is_binary: version.is_binary,
+                        value: SecretBlob(sealer.open(&version)?.bytes),
+                        created_at: version.created_at,
+                    })
+                };
+                ids.into_iter().map(copy).collect()
+            })
+            .await
+    }
+}
+
+/// The secret as it is now, without values: its labelled versions and its newest are named.
+fn manifest(tx: &Tx<'_>, replica: &Replica) -> Result<(Secret, PutReplica), ApiError> {
+    let secret = Secret::with_id(tx, &replica.secret_id)?.ok_or_else(no_such_secret)?;
+    let mut ids = versions::newest_ids(tx, &secret, versions::KEPT)?;
+    let older: Vec<_> = versions::labelled(tx, &secret)?
+        .into_iter()
+        .map(|version| version.id)
+        .filter(|id| !ids.contains(id))
+        .collect();
+    ids.extend(older);
+    let message = PutReplica {
+        link: Text(replica.link.clone()),
+        name: Text(secret.name.clone()),
+        suffix: Text(secret.suffix.clone()),
+        primary_region: Text(secret.region.clone()),
+        revision: secret.revision,
+        overwrite: replica.overwrite,
+        kms_key_id: replica.kms_key_id.clone().map(Text),
+        description: secret.description.clone().map(Text),
+        tags: tags::to_list(secret.tags.clone()),
+        policy: secret.policy.as_ref().map(|policy| policy.text().to_owned()),
+        rotation: secret.rotation.as_ref().map(Rotation::without_run),
+        stages: secret.stages.clone(),
+        version_ids: List(ids.into_iter().rev().map(Text).collect()),
+        versions: List(Vec::new()),
+    };
+    Ok((secret, message))
+}
+
+/// `sent` is the replica as it was before the delivery. Any change since then is still due.
+fn record(
+    tx: &Tx<'_>,
+    sent: &Replica,
+    outcome: Result<Receipt, ApiError>,
+    is_remote: bool,
+    now: jiff::Timestamp,
+) -> Result<(), StoreError> {
+    let Some(replica) = replicas::find(tx, &sent.link)? else { return Ok(()) };
+    let is_latest = replica.revision == sent.revision;
+    let updated = match outcome {
+        Ok(receipt) if receipt.promoted || sent.removing => {
+            return replicas::forget(tx, &sent.link);
+        }
+        Ok(_) => {
+            let due_at = if is_latest {
+                is_remote.then(|| clock::add(now, PEER_CHECK))
+            } else {
+                replica.due_at
+            };
+            Replica {
+                overwrite: false,
+                in_sync: is_latest,
+                failure: None,
+                attempts: 0,
+                due_at,
+                ..replica
+            }
+        }
+        Err(error) => {
+            let longest = if error.status.is_server_error() {
+                LONGEST_WAIT_FOR_PEER
+            } else {
+                LONGEST_WAIT_AFTER_REFUSAL
+            };
+            let wait =
+                SignedDuration::from_secs(2_i64.saturating_pow(replica.attempts).min(longest));
+            let due_at = if is_latest { Some(clock::add(now, wait)) } else { replica.due_at };
+            Replica {
+                in_sync: false,
+                failure: Some(error.reason().to_owned()),
+                attempts: replica.attempts.saturating_add(1),
+                due_at,
+                ..replica
+            }
+        }
+    };
+    replicas::save(tx, &updated)
+}

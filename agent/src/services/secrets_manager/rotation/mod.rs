@@ -1,0 +1,254 @@
+//! Rotation: the operations that ask for it, and the state that survives a restart.
+
+mod cron;
+mod function;
+mod runner;
+mod schedule;
+mod state;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex};
+
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+pub use function::Function;
+use schedule::Schedule;
+pub use state::Rotation;
+use state::{Run, RunKind};
+
+use super::errors::{invalid_request, no_partners};
+use super::queries::versions;
+use super::stages::{CURRENT, PENDING};
+use super::values::Sealer;
+use super::{Secret, SecretsManager, wire};
+use crate::auth::sessions;
+use crate::aws::ApiError;
+use crate::aws::arn::Arn;
+use crate::random;
+use crate::services::{Call, Resource};
+use crate::store::Tx;
+use crate::sync::lock;
+
+pub struct Rotations {
+    /// The only executables that can ever run, by name.
+    functions: BTreeMap<String, Function>,
+    /// Where they reach the agent.
+    endpoint: String,
+    pub requested: Arc<Notify>,
+    /// By secret.
+    running: Mutex<HashMap<String, Running>>,
+}
+
+#[derive(Clone)]
+struct Running {
+    interrupt: CancellationToken,
+    token: crate::secret::Secret,
+}
+
+/// What one RotateSecret asks for.
+struct Order {
+    function: String,
+    rules: Option<wire::RotationRules>,
+    version: String,
+    /// Present to test the function on a copy of the current value, instead of rotating.
+    tester: Option<Sealer>,
+    now: jiff::Timestamp,
+}
+
+impl Rotations {
+    pub fn new(functions: BTreeMap<String, Function>, endpoint: String) -> Self {
+        Self { functions, endpoint, requested: Arc::default(), running: Mutex::default() }
+    }
+
+    /// Kills the secret's function, if it is running.
+    pub(super) fn interrupt(&self, secret_id: &str) {
+        if let Some(running) = lock(&self.running).get(secret_id) {
+            running.interrupt.cancel();
+        }
+    }
+
+    pub(super) fn check_token(
+        &self,
+        secret_id: &str,
+        token: &crate::secret::Secret,
+    ) -> Result<(), ApiError> {
+        match lock(&self.running).get(secret_id) {
+            Some(running) if running.token == *token => Ok(()),
+            _ => Err(invalid_request(
+                "the RotationToken is not that of a rotation of this secret that is under way",
+            )),
+        }
+    }
+
+    fn function(&self, arn: &str) -> Result<&Function, ApiError> {
+        let name = function_name(arn);
+        self.functions.get(name).ok_or_else(|| {
+            ApiError::constraint(format!(
+                "RotationLambdaARN: the agent's configuration has no rotation function {name:?}"
+            ))
+        })
+    }
+}
+
+impl SecretsManager {
+    pub(super) async fn rotate(
+        &self,
+        call: &Call,
+        request: wire::Rotate,
+    ) -> Result<wire::Changed, ApiError> {
+        let immediately = request.rotate_immediately != Some(false);
+        let named = request.rotation_lambda_arn.map(|arn| arn.0).filter(|arn| !arn.is_empty());
+        let asked = Resource::default()
+            .with_key("secretsmanager:RotateImmediately", immediately)
+            .with_optional_key("secretsmanager:RotationLambdaARN", named.as_deref());
+        let secret = self.authorized(call, &request.secret_id, asked).await?;
+        secret.require_writable()?;
+        if request.external_secret_rotation_metadata.is_some_and(|items| !items.is_empty())
+            || request.external_secret_rotation_role_arn.is_some()
+        {
+            return Err(no_partners(
+                "ExternalSecretRotationMetadata and ExternalSecretRotationRoleArn",
+            ));
+        }
+        let function =
+            named.or_else(|| secret.rotation.as_ref().map(|rotation| rotation.function.clone()));
+        let function = function.ok_or_else(|| {
+            invalid_request("No Lambda rotation function ARN is associated with this secret.")
+        })?;
+        call.trail.note("function", function_name(&function));
+        // However the caller spelled it, policies see one ARN for each function.
+        let resource = format!("function:{}", function_name(&function));
+        call.require(
+            "lambda:InvokeFunction",
+            &Resource::default().named(
+                &Arn::new("lambda", &call.region, &self.core.account, &resource).to_string(),
+            ),
+        )?;
+        self.rotations.function(&function)?;
+        request
+            .rotation_rules
+            .as_ref()
+            .map(Schedule::from_rules)
+            .transpose()
+            .map_err(|cause| ApiError::constraint(format!("RotationRules: {cause}")))?;
+
+        let order = Order {
+            function,
+            rules: request.rotation_rules,
+            version: request.client_request_token.map_or_else(random::uuid, |token| token.0),
+            tester: if immediately { None } else { Some(self.sealer_for_writing(&secret).await?) },
+            now: call.now,
+        };
+        let version_id = immediately.then(|| order.version.clone());
+        let accepted = self.edit(call, &secret, move |tx, secret| order.apply(tx, secret)).await?;
+        self.rotations.requested.notify_one();
+        if !accepted {
+            return Err(invalid_request(
+                "A previous rotation isn't complete. That rotation will be reattempted.",
+            ));
+        }
+        Ok(wire::Changed { version_id, ..self.identify(&secret) })
+    }
+
+    /// Leaves the labels of a real rotation as they are, since the function may have got halfway.
+    pub(super) async fn cancel_rotation(
+        &self,
+        call: &Call,
+        request: wire::Named,
+    ) -> Result<wire::Changed, ApiError> {
+        let secret = self.authorized(call, &request.secret_id, Resource::default()).await?;
+        let version_id = self
+            .edit(call, &secret, |tx, secret| {
+                sessions::end_all_of(tx, &secret.id)?;
+                drop_test(tx, secret)?;
+                Ok(secret.rotation.as_mut().and_then(Rotation::cancel))
+            })
+            .await?;
+        self.rotations.interrupt(&secret.id);
+        Ok(wire::Changed { version_id, ..self.identify(&secret) })
+    }
+}
+
+impl Order {
+    /// Returns false if an unfinished rotation stands in the way. That one is then tried again.
+    fn apply(self, tx: &Tx<'_>, secret: &mut Secret) -> Result<bool, ApiError> {
+        drop_test(tx, secret)?;
+        let unfinished = secret.stages.unfinished().map(str::to_owned);
+        let mut rotation = secret.rotation.clone().unwrap_or_default();
+        let run = match (unfinished, rotation.run.take(), &self.tester) {
+            // A retry of the request, or only a new schedule.
+            (_, Some(run), tester) if run.version == self.version || tester.is_some() => Some(run),
+            (Some(_), None, Some(_)) => None,
+            (Some(pending), _, None) if pending != self.version => {
+                let Some(run) = secret
+                    .rotation
+                    .as_mut()
+                    .and_then(|rotation| rotation.run.as_mut())
+                    .filter(|run| run.version == pending)
+                else {
+                    return Err(invalid_request(format!(
+                        "A previous rotation isn't complete. Remove {PENDING} from version {pending}, or give that as the ClientRequestToken to resume."
+                    )));
+                };
+                run.retry_now();
+                return Ok(false);
+            }
+            (None, run, _) if versions::find(tx, secret, &self.version)?.is_some() => run,
+            (.., None) => {
+                secret.stages.attach(PENDING, &self.version)?;
+                Some(Run::new(RunKind::Requested, &self.version))
+            }
+            (.., Some(sealer)) => self.start_test(tx, secret, sealer)?,
+        };
+        rotation.configure(self.function, self.rules, run, self.now);
+        secret.rotation = Some(rotation);
+        Ok(true)
+    }
+
+    fn start_test(
+        &self,
+        tx: &Tx<'_>,
+        secret: &mut Secret,
+        sealer: &Sealer,
+    ) -> Result<Option<Run>, ApiError> {
+        let Some(current) =
+            secret.stages.version(CURRENT).map_or(Ok(None), |id| versions::find(tx, secret, id))?
+        else {
+            return Ok(None);
+        };
+        versions::add(
+            tx,
+            secret,
+            &sealer.seal(&self.version, &sealer.open(&current)?, self.now)?,
+            self.now,
+        )?;
+        secret.stages.attach(PENDING, &self.version)?;
+        Ok(Some(Run::new(RunKind::Test, &self.version)))
+    }
+}
+
+/// Ends a test, and removes the copy of the current value that it ran on.
+fn drop_test(tx: &Tx<'_>, secret: &mut Secret) -> Result<(), ApiError> {
+    let Some(test) = secret
+        .rotation
+        .as_mut()
+        .and_then(|rotation| rotation.run.take_if(|run| run.kind == RunKind::Test))
+    else {
+        return Ok(());
+    };
+    sessions::end_all_of(tx, &secret.id)?;
+    secret.stages.detach(PENDING, &test.version);
+    if secret.stages.labels_of(&test.version).is_none() {
+        versions::destroy(tx, secret, &test.version)?;
+    }
+    Ok(())
+}
+
+/// The name in a function's ARN, without any version or alias. A bare name stands for itself.
+fn function_name(arn: &str) -> &str {
+    let name = Arn::parse(arn)
+        .filter(|arn| arn.service == "lambda")
+        .and_then(|arn| arn.resource.strip_prefix("function:")?.split(':').next());
+    name.unwrap_or(arn)
+}
