@@ -36,6 +36,8 @@ pub struct Resource {
     /// What a refusal calls it, if the ARN would say too much.
     shown_as: Option<String>,
     policy: Option<Policy>,
+    /// Set if it is not in the region of the call.
+    region: Option<String>,
     context: Context,
 }
 
@@ -180,7 +182,7 @@ impl Call {
             context.add("aws:PrincipalAccount", &self.trail.core.account);
         }
         context.add("aws:ResourceAccount", &self.trail.core.account);
-        context.add("aws:RequestedRegion", &self.region);
+        context.add("aws:RequestedRegion", resource.region.as_ref().unwrap_or(&self.region));
         context.add("aws:CurrentTime", format!("{:.0}", self.now));
         context.add("aws:EpochTime", self.now.as_second());
         context.add("aws:SecureTransport", !matches!(self.origin, Origin::Tcp { tls: false, .. }));
@@ -212,6 +214,10 @@ impl Resource {
 
     pub fn shown_as(self, name: &str) -> Self {
         Self { shown_as: Some(name.to_owned()), ..self }
+    }
+
+    pub fn in_region(self, region: &str) -> Self {
+        Self { region: Some(region.to_owned()), ..self }
     }
 
     pub fn with_policy(self, policy: Option<Policy>) -> Self {

@@ -20,9 +20,11 @@ impl Admin {
         request: wire::CreateKey,
     ) -> Result<wire::Key, ApiError> {
         let alias = request.name.strip_prefix("alias/").unwrap_or(&request.name);
-        call.authorize(
-            &Resource::default().named(&self.kms_arn(&call.region, &format!("alias/{alias}"))),
-        )
+        call.authorize(&Resource::default().named(&kms_arn(
+            &self.core,
+            &call.region,
+            &format!("alias/{alias}"),
+        )))
         .await?;
         let is_plain = !alias.is_empty()
             && alias.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/_-".contains(&byte));
@@ -126,10 +128,13 @@ impl Admin {
         request: wire::NamedKey,
     ) -> Result<Empty, ApiError> {
         let key = require_not_own(self.authorized_key(call, &request.key_id).await?)?;
-        self.core.store.write(move |tx| match key.usage(tx)?.data_keys {
-            0 => Ok(key.destroy(tx)?),
-            count => Err(ApiError::new("ResourceInUseException", format!("the key is in use by {count} secrets, counting those that can still be restored"))),
-        }).await?;
+        self.core
+            .store
+            .write(move |tx| match key.usage(tx)?.data_keys {
+                0 => Ok(key.destroy(tx)?),
+                count => Err(in_use(count)),
+            })
+            .await?;
         Ok(Empty {})
     }
 
@@ -139,9 +144,10 @@ impl Admin {
             "kms:ResourceAliases",
             key.as_ref().map(|key| format!("alias/{}", key.current.alias)),
         );
-        let arn = key
-            .as_ref()
-            .map_or_else(|| self.kms_arn(&call.region, "key/unknown"), |key| self.key_arn(key));
+        let arn = key.as_ref().map_or_else(
+            || kms_arn(&self.core, &call.region, "key/unknown"),
+            |key| key_arn(&self.core, key),
+        );
         call.authorize(&resource.named(&arn).shown_as(name)).await?;
         key.ok_or_else(|| ApiError::not_found(format!("{} has no key {name:?}", call.region)))
     }
@@ -150,7 +156,7 @@ impl Admin {
         let counted = key.clone();
         let usage = self.core.store.read(move |tx| counted.usage(tx)).await?;
         Ok(wire::Key {
-            arn: self.key_arn(&key),
+            arn: key_arn(&self.core, &key),
             rotation_failure: self
                 .core
                 .envelope
@@ -175,14 +181,21 @@ impl Admin {
             devices.named(name).map_err(ApiError::constraint)
         })
     }
+}
 
-    fn key_arn(&self, key: &NamedKey) -> String {
-        self.kms_arn(&key.region, &format!("key/{}", key.current.key_id))
-    }
+fn in_use(count: impl std::fmt::Display) -> ApiError {
+    let message = format!(
+        "the key is in use by {count} secret(s), counting those that can still be restored"
+    );
+    ApiError::new("ResourceInUseException", message)
+}
 
-    fn kms_arn(&self, region: &str, resource: &str) -> String {
-        Arn::new("kms", region, &self.core.account, resource).to_string()
-    }
+pub fn key_arn(core: &Core, key: &NamedKey) -> String {
+    kms_arn(core, &key.region, &format!("key/{}", key.current.key_id))
+}
+
+fn kms_arn(core: &Core, region: &str, resource: &str) -> String {
+    Arn::new("kms", region, &core.account, resource).to_string()
 }
 
 /// Finds a key of the region, or of the agent's own, by id, alias or the ARN of either.

@@ -6,7 +6,7 @@ pub mod wire;
 
 use std::sync::Arc;
 
-pub use keys::find_key;
+pub use keys::{find_key, key_arn};
 
 use super::{Api, Call, Core, Resource};
 use crate::aws::ApiError;

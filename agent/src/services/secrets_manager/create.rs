@@ -25,9 +25,17 @@ impl SecretsManager {
         let asked = Resource::default()
             .with_request_tags(&secret.tags)
             .with_key("secretsmanager:Name", &secret.name);
+        let asked =
+            asked.with_optional_key("secretsmanager:Description", secret.description.as_ref());
+        let asked =
+            self.with_chosen_key(asked, &call.region, request.kms_key_id.as_deref()).await?;
         let regions = request.add_replica_regions.map(|regions| regions.0).unwrap_or_default();
-        let resource =
-            self.resource(call, &secret.name, Some(&secret), with_regions(asked, &regions));
+        let resource = self.resource(
+            call,
+            &secret.name,
+            Some(&secret),
+            with_regions(asked.clone(), &regions, request.force_overwrite_replica_secret),
+        );
         let implied = [
             ("secretsmanager:TagResource", !secret.tags.is_empty()),
             ("secretsmanager:ReplicateSecretToRegions", !regions.is_empty()),
@@ -63,8 +71,16 @@ impl SecretsManager {
             .await?
             .filter(|existing| !existing.is_gone(call.now))
         {
-            return self.repeat_creation(call, existing, version_id, value).await;
+            // Comparing values tells something of the existing secret, so its own policy has a say.
+            let may_compare = call
+                .require(
+                    call.action(),
+                    &self.resource(call, &existing.name, Some(&existing), asked),
+                )
+                .is_ok();
+            return self.repeat_creation(call, existing, version_id, value, may_compare).await;
         }
+        secret.creation_token = value.is_none().then(|| version_id.clone());
         let (sealer, wrapped_key) = self.new_sealer(&mut secret).await?;
         let version = value.map(|value| sealer.seal(&version_id, &value, call.now)).transpose()?;
         let created = wire::Changed {
@@ -109,6 +125,7 @@ impl SecretsManager {
         existing: Secret,
         version_id: String,
         value: Option<Value>,
+        may_compare: bool,
     ) -> Result<wire::Changed, ApiError> {
         call.trail.set_resource(&self.arn(&existing));
         if existing.deleted_at.is_some() {
@@ -116,20 +133,33 @@ impl SecretsManager {
                 "You can't create this secret because a secret with this name is already scheduled for deletion.",
             ));
         }
-        let (secret, id) = (existing.clone(), version_id.clone());
-        if let Some(version) = self
-            .core
-            .store
-            .read(move |tx| versions::find(tx, &secret, &id))
-            .await?
-            .filter(|version| version.number == 1)
-            && value == Some(self.sealer_for_writing(&existing).await?.open(&version)?)
-        {
-            return Ok(wire::Changed { version_id: Some(version_id), ..self.identify(&existing) });
+        if !may_compare || !self.was_created_with(&existing, &version_id, value.as_ref()).await? {
+            return Err(already_exists(format!(
+                "The operation failed because the secret {} already exists.",
+                existing.name
+            )));
         }
-        Err(already_exists(format!(
-            "The operation failed because the secret {} already exists.",
-            existing.name
-        )))
+        Ok(wire::Changed {
+            version_id: value.map(|_| version_id),
+            replication_status: Some(self.replication_status(&existing.id).await?)
+                .filter(|replicas| !replicas.is_empty()),
+            ..self.identify(&existing)
+        })
+    }
+
+    async fn was_created_with(
+        &self,
+        secret: &Secret,
+        token: &str,
+        value: Option<&Value>,
+    ) -> Result<bool, ApiError> {
+        let Some(value) = value else { return Ok(secret.creation_token.as_deref() == Some(token)) };
+        let (owner, id) = (secret.clone(), token.to_owned());
+        match self.core.store.read(move |tx| versions::find(tx, &owner, &id)).await? {
+            Some(version) if version.number == 1 => {
+                Ok(*value == self.sealer_for_writing(secret).await?.open(&version)?)
+            }
+            _ => Ok(false),
+        }
     }
 }

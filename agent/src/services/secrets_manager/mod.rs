@@ -135,7 +135,15 @@ impl SecretsManager {
         let resource = request
             .named(&self.arn(secret))
             .with_tags(Some(&secret.tags))
-            .with_policy(secret.policy.clone());
+            .with_policy(secret.policy.clone())
+            .with_key(
+                "secretsmanager:SecretPrimaryRegion",
+                secret.primary_region.as_ref().unwrap_or(&secret.region),
+            )
+            .with_optional_key(
+                "secretsmanager:resource/AllowRotationLambdaArn",
+                secret.rotation.as_ref().map(|rotation| &rotation.function),
+            );
         secret.tags.iter().fold(resource, |resource, (key, value)| {
             resource.with_key(&format!("secretsmanager:ResourceTag/{key}"), value)
         })

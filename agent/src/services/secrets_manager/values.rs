@@ -10,7 +10,8 @@ use crate::aws::ApiError;
 use crate::aws::constraints::{SecretBlob, SecretText};
 use crate::keys::envelope::{KeyVersion, WrappedKey};
 use crate::keys::{DataKey, DeviceError};
-use crate::services::admin::find_key;
+use crate::services::Resource;
+use crate::services::admin::{find_key, key_arn};
 
 #[derive(Clone, PartialEq)]
 pub struct Value {
@@ -113,6 +114,20 @@ impl SecretsManager {
             .read(move |tx| WrappedKey::find(tx, &id))
             .await?
             .ok_or_else(super::errors::no_such_secret)
+    }
+
+    /// Adds the condition keys for the wrapping key that a request names, if it names one.
+    pub(super) async fn with_chosen_key(
+        &self,
+        asked: Resource,
+        region: &str,
+        name: Option<&str>,
+    ) -> Result<Resource, ApiError> {
+        let Some(name) = name.filter(|name| !name.is_empty()) else { return Ok(asked) };
+        let arn = find_key(&self.core, region, name).await?.map(|key| key_arn(&self.core, &key));
+        Ok(asked
+            .with_key("secretsmanager:KmsKeyId", name)
+            .with_optional_key("secretsmanager:KmsKeyArn", arn))
     }
 
     /// The key that a `KmsKeyId` names. The default one is made on first use.

@@ -61,7 +61,11 @@ impl SecretsManager {
         call: &Call,
         request: wire::Update,
     ) -> Result<wire::Changed, ApiError> {
-        let secret = self.authorized(call, &request.secret_id, Resource::default()).await?;
+        let asked = Resource::default()
+            .with_optional_key("secretsmanager:Description", request.description.as_deref());
+        let asked =
+            self.with_chosen_key(asked, &call.region, request.kms_key_id.as_deref()).await?;
+        let secret = self.authorized(call, &request.secret_id, asked).await?;
         secret.require_writable()?;
         if request.r#type.is_some_and(|partner| !partner.is_empty()) {
             return Err(no_partners("Type"));

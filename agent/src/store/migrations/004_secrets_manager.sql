@@ -10,8 +10,9 @@ CREATE TABLE secrets (
     policy          TEXT,
     stages          TEXT NOT NULL, -- a JSON object: each label's version
     rotation        TEXT,          -- JSON
+        creation_token  TEXT,          -- of a CreateSecret without a value, to recognise its retry
     primary_region  TEXT,          -- set while it is a replica
-    replica_link    TEXT,          -- the `replicas` row that made it; kept after promotion
+    replica_link    TEXT,          -- the primary's `replicas` row, while it is a replica
     revision        BIGINT NOT NULL, -- raised by every change; a replica has its primary's
     created_at      BIGINT NOT NULL,
     changed_at      BIGINT NOT NULL,
@@ -55,18 +56,23 @@ CREATE INDEX secret_moves_by_age ON secret_moves (moved_at);
 
 -- The outbox. A row outlives its secret until its replica has been removed.
 CREATE TABLE replicas (
-    link       TEXT PRIMARY KEY,
-    secret_id  TEXT NOT NULL,
-    name       TEXT NOT NULL,
-    region     TEXT NOT NULL,
-    kms_key_id TEXT,
-    overwrite  BIGINT NOT NULL, -- may replace a secret of the same name, until the replica exists
-    removing   BIGINT NOT NULL,
-    revision   BIGINT NOT NULL, -- raised by everything that must be sent
-    in_sync    BIGINT NOT NULL,
-    failure    TEXT,
-    attempts   BIGINT NOT NULL,
-    due_at     BIGINT,
+    link             TEXT PRIMARY KEY,
+    secret_id        TEXT NOT NULL,
+    name             TEXT NOT NULL,
+    region           TEXT NOT NULL,
+    kms_key_id       TEXT,
+    overwrite_before BIGINT,          -- when overwriting was asked for, until the replica exists
+    removing         BIGINT NOT NULL,
+    revision         BIGINT NOT NULL, -- raised by everything that must be sent
+    in_sync          BIGINT NOT NULL,
+    failure          TEXT,
+    attempts         BIGINT NOT NULL,
+    due_at           BIGINT,
     UNIQUE (secret_id, region)
 );
 CREATE INDEX replicas_due ON replicas (due_at) WHERE due_at IS NOT NULL;
+
+-- Links whose replica here was promoted. Their primary must not make it again.
+CREATE TABLE promoted_links (
+    link TEXT PRIMARY KEY
+);

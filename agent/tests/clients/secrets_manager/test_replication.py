@@ -13,6 +13,7 @@ from harness.errors import refused
 from harness.pki import OutsideCa
 
 HOME, AWAY = "us-east-1", "eu-west-1"
+TO_REPLICATE = ("secretsmanager:ReplicateSecretToRegions", "secretsmanager:CreateSecret")
 READ_ONLY = ("InvalidRequestException", "not permitted on a replica secret")
 
 
@@ -178,7 +179,7 @@ def test_a_name_in_use_is_overwritten_only_by_force_and_with_the_right_to_delete
     pair.away.create_secret(Name="taken", SecretString="theirs")
     pair.home.create_secret(Name="taken", SecretString="ours")
     request = {"SecretId": "taken", "AddReplicaRegions": [{"Region": AWAY}]}
-    key = pair.primary.create_user("copier", allow("secretsmanager:ReplicateSecretToRegions"))
+    key = pair.primary.create_user("copier", allow(*TO_REPLICATE))
     copier = pair.primary.client("secretsmanager", key)
     copier.replicate_secret_to_regions(**request)
     assert "already exists" in pair.reaches("taken", "Failed")["StatusMessage"]
@@ -189,6 +190,56 @@ def test_a_name_in_use_is_overwritten_only_by_force_and_with_the_right_to_delete
     assert pair.away.get_secret_value(SecretId="taken")["SecretString"] == "theirs"
     pair.home.replicate_secret_to_regions(**request, ForceOverwriteReplicaSecret=True)
     assert pair.copy("taken") == "ours"
+
+
+def test_a_forced_overwrite_destroys_nothing_until_the_value_has_arrived(pair):
+    pair.away.create_secret(Name="victim", SecretString="theirs")
+    pair.primary.cli("key", "create", "near")
+    pair.home.create_secret(Name="victim", SecretString="ours", KmsKeyId="alias/near")
+    pair.primary.cli("key", "disable", "near")
+    pair.home.replicate_secret_to_regions(
+        SecretId="victim", AddReplicaRegions=[{"Region": AWAY}], ForceOverwriteReplicaSecret=True
+    )
+    pair.reaches("victim", "Failed")
+    assert pair.away.get_secret_value(SecretId="victim")["SecretString"] == "theirs"
+    pair.primary.cli("key", "enable", "near")
+    assert pair.copy("victim") == "ours"
+
+
+def test_force_does_not_reach_a_secret_made_after_the_request(pair):
+    pair.home.create_secret(
+        Name="later",
+        SecretString="ours",
+        AddReplicaRegions=[{"Region": AWAY, "KmsKeyId": "alias/later"}],
+        ForceOverwriteReplicaSecret=True,
+    )
+    pair.reaches("later", "Failed")
+    pair.away.create_secret(Name="later", SecretString="theirs")
+    pair.replica.cli("--region", AWAY, "key", "create", "later")
+    wait_for(lambda: "exists" in pair.status("later")[0]["StatusMessage"], "the refusal")
+    assert pair.away.get_secret_value(SecretId="later")["SecretString"] == "theirs"
+
+
+def test_a_promoted_and_deleted_replica_does_not_come_back(pair):
+    name = pair.create()
+    pair.reaches(name, "InSync")
+    pair.away.stop_replication_to_replica(SecretId=name)
+    pair.away.delete_secret(SecretId=name, ForceDeleteWithoutRecovery=True)
+    pair.home.put_secret_value(SecretId=name, SecretString="two")
+    pair.assert_removed(name)
+
+
+def test_a_denial_in_the_other_region_stops_replication_to_it(pair):
+    name = secrets.token_hex(8)
+    pair.home.create_secret(Name=name, SecretString="one")
+    stay_home = {**allow("*"), "Effect": "Deny"}
+    stay_home["Condition"] = {"StringNotEquals": {"aws:RequestedRegion": HOME}}
+    key = pair.primary.create_user("homebody", allow(*TO_REPLICATE), stay_home)
+    with refused("AccessDeniedException", "secretsmanager:CreateSecret"):
+        pair.primary.client("secretsmanager", key).replicate_secret_to_regions(
+            SecretId=name, AddReplicaRegions=[{"Region": AWAY}]
+        )
+    assert pair.status(name) == []
 
 
 def test_a_primary_can_be_deleted_only_after_its_replica_is_removed(pair):

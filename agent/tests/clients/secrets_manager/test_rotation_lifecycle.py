@@ -114,6 +114,29 @@ def test_a_failed_step_is_retried_from_the_start_with_the_same_version(secret):
     assert secret.value() == "new"
 
 
+def test_removing_the_pending_label_abandons_a_failing_rotation(secret):
+    step = halfway(secret)
+    step.exit(1)
+    secret.failures()
+    secret.call(
+        "update_secret_version_stage", VersionStage="AWSPENDING", RemoveFromVersionId=step.version
+    )
+    assert secret.rotate() == secret.step("createSecret").version != step.version
+
+
+def test_once_the_new_value_is_in_use_a_rotation_is_retried_outside_its_window(secret):
+    secret.agent.set_clock(march(1, 9))
+    schedule(secret, ScheduleExpression="cron(0 8 ? * SAT *)", Duration="2h")
+    secret.agent.set_clock(march(5, 9))
+    for name in STEPS[:2]:
+        secret.step(name).play()
+    secret.step("testSecret").exit(1)
+    secret.failures()
+    secret.agent.set_clock(march(6, 12))
+    secret.complete()
+    assert secret.value() == "new"
+
+
 def test_exiting_with_zero_without_moving_the_label_is_a_failure(secret):
     secret.rotate()
     for name in STEPS[:3]:

@@ -166,3 +166,13 @@ def test_disabling_a_key_stops_cached_reads_at_once(agent):
         sm.put_secret_value(SecretId=names[0], SecretString="w")
     agent.cli("key", "enable", key["Alias"])
     assert_readable(sm, names)
+
+
+def test_a_policy_can_insist_on_one_key(agent):
+    arn = agent.cli_json("key", "create", "required")["Arn"]
+    statement = {"Effect": "Allow", "Action": "secretsmanager:CreateSecret", "Resource": "*"}
+    statement["Condition"] = {"ArnEquals": {"secretsmanager:KmsKeyArn": arn}}
+    client = agent.client("secretsmanager", agent.create_user("confined", statement))
+    assert client.create_secret(Name="confined", KmsKeyId="alias/required")["Name"] == "confined"
+    with refused("AccessDeniedException"):
+        client.create_secret(Name="unconfined")

@@ -10,7 +10,7 @@ pub struct Replica {
     pub name: String,
     pub region: String,
     pub kms_key_id: Option<String>,
-    pub overwrite: bool,
+    pub overwrite_before: Option<Timestamp>,
     pub removing: bool,
     pub revision: i64,
     pub in_sync: bool,
@@ -49,17 +49,17 @@ pub fn mark_changed(tx: &Tx<'_>, secret_id: &str) -> Result<(), StoreError> {
 }
 
 pub fn save(tx: &Tx<'_>, replica: &Replica) -> Result<(), StoreError> {
-    let upsert = "INSERT INTO replicas (link, secret_id, name, region, kms_key_id, overwrite, removing, revision, in_sync, failure, attempts, due_at)
+    let upsert = "INSERT INTO replicas (link, secret_id, name, region, kms_key_id, overwrite_before, removing, revision, in_sync, failure, attempts, due_at)
                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)
                   ON CONFLICT (link) DO UPDATE
-                  SET kms_key_id = $5, overwrite = $6, removing = $7, revision = $8, in_sync = $9, failure = $10, attempts = $11, due_at = $12";
+                  SET kms_key_id = $5, overwrite_before = $6, removing = $7, revision = $8, in_sync = $9, failure = $10, attempts = $11, due_at = $12";
     let Replica {
         link,
         secret_id,
         name,
         region,
         kms_key_id,
-        overwrite,
+        overwrite_before,
         removing,
         revision,
         in_sync,
@@ -70,8 +70,18 @@ pub fn save(tx: &Tx<'_>, replica: &Replica) -> Result<(), StoreError> {
     tx.execute(
         upsert,
         &[
-            link, secret_id, name, region, kms_key_id, overwrite, removing, revision, in_sync,
-            failure, attempts, due_at,
+            link,
+            secret_id,
+            name,
+            region,
+            kms_key_id,
+            overwrite_before,
+            removing,
+            revision,
+            in_sync,
+            failure,
+            attempts,
+            due_at,
         ],
     )
     .map(drop)
@@ -81,6 +91,16 @@ pub fn forget(tx: &Tx<'_>, link: &str) -> Result<(), StoreError> {
     tx.execute("DELETE FROM replicas WHERE link = $1", &[&link]).map(drop)
 }
 
+/// Ends a link on the replica's side, and on the primary's too if that is this agent.
+pub fn promote(tx: &Tx<'_>, link: &str) -> Result<(), StoreError> {
+    tx.execute("INSERT INTO promoted_links (link) VALUES ($1) ON CONFLICT DO NOTHING", &[&link])?;
+    forget(tx, link)
+}
+
+pub fn was_promoted(tx: &Tx<'_>, link: &str) -> Result<bool, StoreError> {
+    Ok(tx.value::<i64>("SELECT 1 FROM promoted_links WHERE link = $1", &[&link])?.is_some())
+}
+
 fn read(row: &Row<'_>) -> Result<Replica, StoreError> {
     Ok(Replica {
         link: row.get("link")?,
@@ -88,7 +108,7 @@ fn read(row: &Row<'_>) -> Result<Replica, StoreError> {
         name: row.get("name")?,
         region: row.get("region")?,
         kms_key_id: row.get("kms_key_id")?,
-        overwrite: row.get("overwrite")?,
+        overwrite_before: row.get("overwrite_before")?,
         removing: row.get("removing")?,
         revision: row.get("revision")?,
         in_sync: row.get("in_sync")?,

@@ -41,8 +41,8 @@ impl Secret {
     }
 
     pub fn insert(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let insert = "INSERT INTO secrets (id, region, name, suffix, data_key_id, tags, stages, revision, created_at, changed_at, accessed_at)
-                      VALUES ($1, $2, $3, $4, $5, '{}', '{}', 0, $6, $6, 0)";
+        let insert = "INSERT INTO secrets (id, region, name, suffix, data_key_id, tags, stages, revision, created_at, changed_at, accessed_at, creation_token)
+                      VALUES ($1, $2, $3, $4, $5, '{}', '{}', 0, $6, $6, 0, $7)";
         tx.execute(
             insert,
             &[
@@ -52,6 +52,7 @@ impl Secret {
                 &self.suffix,
                 &self.data_key_id,
                 &self.created_at,
+                &self.creation_token,
             ],
         )?;
         self.save(tx)
@@ -111,6 +112,7 @@ impl Secret {
             policy: policy.transpose().map_err(StoreError::corrupt)?,
             stages: row.get::<Json<_>>("stages")?.0,
             rotation: row.get::<Option<Json<_>>>("rotation")?.map(|rotation| rotation.0),
+            creation_token: row.get("creation_token")?,
             primary_region: row.get("primary_region")?,
             replica_link: row.get("replica_link")?,
             revision: row.get("revision")?,

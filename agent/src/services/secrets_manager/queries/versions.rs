@@ -37,12 +37,14 @@ pub fn page(
     tx.all("SELECT * FROM secret_versions WHERE secret_id = $1 AND number < $2 ORDER BY number DESC LIMIT $3", &[&secret.id, &before, &limit], read)
 }
 
-/// The ids of the newest versions, newest first.
-pub fn newest_ids(tx: &Tx<'_>, secret: &Secret, limit: u32) -> Result<Vec<String>, StoreError> {
-    tx.values(
-        "SELECT id FROM secret_versions WHERE secret_id = $1 ORDER BY number DESC LIMIT $2",
-        &[&secret.id, &limit],
-    )
+/// The ids of the newest versions with their times, newest first.
+pub fn newest(
+    tx: &Tx<'_>,
+    secret: &Secret,
+    limit: u32,
+) -> Result<Vec<(String, Timestamp)>, StoreError> {
+    let select = "SELECT id, created_at FROM secret_versions WHERE secret_id = $1 ORDER BY number DESC LIMIT $2";
+    tx.all(select, &[&secret.id, &limit], |row| Ok((row.get("id")?, row.get("created_at")?)))
 }
 
 /// The versions that have a label and a value, newest first.

@@ -4,7 +4,7 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::aws::constraints::{List, SecretBlob, Text};
+use crate::aws::constraints::{List, Number, SecretBlob, Text};
 use crate::aws::tags::Tag;
 use crate::services::secrets_manager::rotation::Rotation;
 use crate::services::secrets_manager::stages::Stages;
@@ -17,8 +17,9 @@ pub struct PutReplica {
     pub name: Text<1, 512>,
     pub suffix: Text<6, 6>,
     pub primary_region: Text<1, 128>,
-    pub revision: i64,
-    pub overwrite: bool,
+    pub revision: Number<1, { 1 << 53 }>,
+    /// A secret of the same name that was made by then may be replaced.
+    pub overwrite_before: Option<Timestamp>,
     pub kms_key_id: Option<KeyName>,
     pub description: Option<Text<0, 2048>>,
     pub tags: Vec<Tag>,
@@ -26,18 +27,25 @@ pub struct PutReplica {
     pub rotation: Option<Rotation>,
     pub stages: Stages,
     /// The versions that the replica should have, oldest first.
-    pub version_ids: List<VersionId, 0, 200>,
+    pub versions: List<VersionName, 0, 200>,
     /// Some of those that it said it lacks.
-    pub versions: List<VersionCopy, 0, 200>,
+    pub values: List<VersionCopy, 0, 200>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub struct VersionName {
+    pub id: VersionId,
+    /// Tells it from an earlier version, since pruned, that had the same id.
+    pub created_at: Timestamp,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "PascalCase")]
 pub struct VersionCopy {
-    pub id: VersionId,
+    pub name: VersionName,
     pub is_binary: bool,
     pub value: SecretBlob<MAX_VALUE_BYTES>,
-    pub created_at: Timestamp,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -58,7 +58,11 @@ impl SecretsManager {
             .authorized(
                 call,
                 &request.secret_id,
-                with_regions(Resource::default(), &request.add_replica_regions.0),
+                with_regions(
+                    Resource::default(),
+                    &request.add_replica_regions.0,
+                    request.force_overwrite_replica_secret,
+                ),
             )
             .await?;
         let planned = self
@@ -114,7 +118,7 @@ impl SecretsManager {
             secret.primary_region.take().ok_or_else(|| {
                 invalid_request("the secret is not a replica; call this in the replica's region")
             })?;
-            secret.replica_link.iter().try_for_each(|link| replicas::forget(tx, link))?;
+            secret.replica_link.take().iter().try_for_each(|link| replicas::promote(tx, link))?;
             Ok(secret.save_change(tx, now)?)
         })
         .await?;
@@ -143,16 +147,14 @@ impl SecretsManager {
                     "AddReplicaRegions: {region:?} is neither a region of this agent nor a peer in its configuration"
                 )));
             }
-            if overwrite {
-                self.require_may_overwrite(call, secret, &region).await?;
-            }
+            self.require_rights_in(call, secret, &region, kms_key_id.as_deref(), overwrite).await?;
             planned.push(Planned(Replica {
                 link: random::uuid(),
                 secret_id: secret.id.clone(),
                 name: secret.name.clone(),
                 region,
                 kms_key_id: chosen_key(kms_key_id.as_deref()),
-                overwrite,
+                overwrite_before: overwrite.then_some(call.now),
                 removing: false,
                 revision: 0,
                 in_sync: false,
@@ -215,26 +217,42 @@ impl SecretsManager {
         })
     }
 
-    /// Overwriting destroys a secret, so it takes the right to delete that one.
-    async fn require_may_overwrite(
+    /// Replicating makes a secret in another region, and overwriting destroys one there.
+    async fn require_rights_in(
         &self,
         call: &Call,
         secret: &Secret,
         region: &str,
+        key: Option<&str>,
+        overwrite: bool,
     ) -> Result<(), ApiError> {
+        let there = || Resource::default().in_region(region);
+        let replica = Secret { region: region.to_owned(), policy: None, ..secret.clone() };
+        let creation = self
+            .with_chosen_key(there(), region, key)
+            .await?
+            .with_request_tags(&secret.tags)
+            .with_key("secretsmanager:Name", &secret.name);
+        call.require(
+            "secretsmanager:CreateSecret",
+            &self.resource(call, &secret.name, Some(&replica), creation),
+        )?;
+        if !overwrite {
+            return Ok(());
+        }
         let (wanted, name) = (region.to_owned(), secret.name.clone());
-        let victim = self.core.store.read(move |tx| Secret::named(tx, &wanted, &name)).await?;
-        let victim = victim.unwrap_or_else(|| Secret {
-            region: region.to_owned(),
-            policy: None,
-            ..secret.clone()
-        });
-        let asked = Resource::default()
+        let victim = self
+            .core
+            .store
+            .read(move |tx| Secret::named(tx, &wanted, &name))
+            .await?
+            .unwrap_or(replica);
+        let deletion = there()
             .with_key("secretsmanager:ForceDeleteWithoutRecovery", true)
             .with_key("secretsmanager:RecoveryWindowInDays", 0);
         call.require(
             "secretsmanager:DeleteSecret",
-            &self.resource(call, &secret.name, Some(&victim), asked),
+            &self.resource(call, &secret.name, Some(&victim), deletion),
         )
     }
 }
@@ -279,7 +297,13 @@ impl Replica {
 }
 
 /// Lets a policy limit where a secret may go.
-pub(super) fn with_regions(asked: Resource, regions: &[wire::ReplicaRegion]) -> Resource {
+pub(super) fn with_regions(
+    asked: Resource,
+    regions: &[wire::ReplicaRegion],
+    overwrite: Option<bool>,
+) -> Resource {
+    let asked =
+        asked.with_key("secretsmanager:ForceOverwriteReplicaSecret", overwrite == Some(true));
     regions.iter().fold(asked, |asked, replica| {
         asked.with_key("secretsmanager:AddReplicaRegions", &*replica.region)
     })

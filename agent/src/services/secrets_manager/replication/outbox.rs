@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use jiff::SignedDuration;
 
-use super::messages::{DeleteReplica, PutReplica, Receipt, VersionCopy};
+use super::messages::{DeleteReplica, PutReplica, Receipt, VersionCopy, VersionName};
 use crate::aws::ApiError;
-use crate::aws::constraints::{List, SecretBlob, Text};
+use crate::aws::constraints::{List, Number, SecretBlob, Text};
 use crate::aws::tags;
 use crate::clock;
 use crate::http_client::Connection;
@@ -57,7 +57,7 @@ impl SecretsManager {
                         printable(error.reason())
                     );
                 }
-                if peer.is_some() && error.status.is_server_error() {
+                if error.code == super::peer::UNREACHABLE {
                     away.insert(replica.region.clone(), error.clone());
                 }
             }
@@ -81,19 +81,20 @@ impl SecretsManager {
         let call = Call::by_agent(&self.core, &secret.region, "keyward:ReplicateSecret");
         call.trail.note("to", &replica.region);
         let exchange = async {
-            for _ in 0..message.version_ids.0.len().div_ceil(VALUES_PER_MESSAGE) + 1 {
+            for _ in 0..message.versions.0.len().div_ceil(VALUES_PER_MESSAGE) + 2 {
                 let receipt = self.send(replica, connection.as_deref_mut(), &message).await?;
                 if receipt.missing.is_empty() {
                     return Ok(receipt);
                 }
                 // The replica chooses among these, and cannot ask for anything else.
                 let wanted = message
-                    .version_ids
+                    .versions
                     .0
                     .iter()
+                    .map(|name| &name.id)
                     .filter(|id| receipt.missing.contains(id))
                     .take(VALUES_PER_MESSAGE);
-                message.versions = List(self.copies(&secret, wanted.cloned().collect()).await?);
+                message.values = List(self.copies(&secret, wanted.cloned().collect()).await?);
             }
             Err(ApiError::new(
                 "InvalidRequestException",
@@ -168,10 +169,9 @@ impl SecretsManager {
                     let version =
                         versions::find(tx, &secret, &id)?.ok_or_else(ApiError::overtaken)?;
                     Ok(VersionCopy {
-                        id,
+                        name: VersionName { id, created_at: version.created_at },
                         is_binary: version.is_binary,
                         value: SecretBlob(sealer.open(&version)?.bytes),
-                        created_at: version.created_at,
                     })
                 };
                 ids.into_iter().map(copy).collect()
@@ -183,11 +183,11 @@ impl SecretsManager {
 /// The secret as it is now, without values: its labelled versions and its newest are named.
 fn manifest(tx: &Tx<'_>, replica: &Replica) -> Result<(Secret, PutReplica), ApiError> {
     let secret = Secret::with_id(tx, &replica.secret_id)?.ok_or_else(no_such_secret)?;
-    let mut ids = versions::newest_ids(tx, &secret, versions::KEPT)?;
+    let mut ids = versions::newest(tx, &secret, versions::KEPT)?;
     let older: Vec<_> = versions::labelled(tx, &secret)?
         .into_iter()
-        .map(|version| version.id)
-        .filter(|id| !ids.contains(id))
+        .map(|version| (version.id, version.created_at))
+        .filter(|name| !ids.contains(name))
         .collect();
     ids.extend(older);
     let message = PutReplica {
@@ -195,16 +195,21 @@ fn manifest(tx: &Tx<'_>, replica: &Replica) -> Result<(Secret, PutReplica), ApiE
         name: Text(secret.name.clone()),
         suffix: Text(secret.suffix.clone()),
         primary_region: Text(secret.region.clone()),
-        revision: secret.revision,
-        overwrite: replica.overwrite,
+        revision: Number(secret.revision),
+        overwrite_before: replica.overwrite_before,
         kms_key_id: replica.kms_key_id.clone().map(Text),
         description: secret.description.clone().map(Text),
         tags: tags::to_list(secret.tags.clone()),
         policy: secret.policy.as_ref().map(|policy| policy.text().to_owned()),
         rotation: secret.rotation.as_ref().map(Rotation::without_run),
         stages: secret.stages.clone(),
-        version_ids: List(ids.into_iter().rev().map(Text).collect()),
-        versions: List(Vec::new()),
+        versions: List(
+            ids.into_iter()
+                .rev()
+                .map(|(id, created_at)| VersionName { id: Text(id), created_at })
+                .collect(),
+        ),
+        values: List(Vec::new()),
     };
     Ok((secret, message))
 }
@@ -230,7 +235,7 @@ fn record(
                 replica.due_at
             };
             Replica {
-                overwrite: false,
+                overwrite_before: None,
                 in_sync: is_latest,
                 failure: None,
                 attempts: 0,

@@ -13,6 +13,8 @@ use crate::keys::CredentialSource;
 use crate::services::admin::API;
 use crate::text::shortened;
 
+/// The code of a failure that concerns the whole peer, not one secret.
+pub const UNREACHABLE: &str = "PeerUnreachable";
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
@@ -30,8 +32,9 @@ impl Peer {
         operation: &str,
         message: &impl Serialize,
     ) -> Result<Receipt, ApiError> {
-        let unreachable = |cause: &dyn std::fmt::Display| {
-            ApiError::unavailable("the peer cannot be reached", cause)
+        let unreachable = |cause: &dyn std::fmt::Display| ApiError {
+            code: UNREACHABLE,
+            ..ApiError::unavailable("the peer cannot be reached", cause)
         };
         let token = self.token.read().map_err(|cause| unreachable(&cause))?;
         let mut bearer = HeaderValue::from_bytes(&[b"Bearer ", token.expose()].concat())
@@ -49,7 +52,7 @@ impl Peer {
         }
         let refusal = ErrorBody::read(&reply);
         Err(match reply.status().is_server_error() {
-            true => unreachable(&refusal),
+            true => ApiError::unavailable("the peer failed", refusal),
             false => {
                 ApiError::new("InvalidRequestException", shortened(&refusal.to_string(), 1000))
             }

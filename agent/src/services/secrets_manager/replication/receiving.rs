@@ -1,19 +1,26 @@
 //! The replica's side: Keyward's own operations, which a primary's agent calls.
 
-use super::messages::{DeleteReplica, PutReplica, Receipt};
+use jiff::Timestamp;
+
+use super::messages::{DeleteReplica, PutReplica, Receipt, VersionName};
 use crate::auth::policy::{Policy, PolicyKind};
+use crate::aws::constraints::Text;
 use crate::aws::{ApiError, tags};
-use crate::keys::envelope::WrappedKey;
-use crate::services::secrets_manager::errors::{already_exists, encryption_failure};
+use crate::services::secrets_manager::errors::{
+    already_exists, encryption_failure, invalid_request,
+};
 use crate::services::secrets_manager::queries::{replicas, versions};
+use crate::services::secrets_manager::stages::CURRENT;
 use crate::services::secrets_manager::values::{Sealer, Value};
 use crate::services::secrets_manager::{Secret, SecretsManager};
 use crate::services::{Call, Resource};
-use crate::store::Tx;
+use crate::store::{StoreError, Tx};
+
+const NAME_TAKEN: &str = "Secret with this name already exists in this region";
 
 impl SecretsManager {
     pub async fn put_replica(&self, call: &Call, request: PutReplica) -> Result<Receipt, ApiError> {
-        let mut new = Secret {
+        let new = Secret {
             suffix: request.suffix.0.clone(),
             kms_key_id: request.kms_key_id.clone().map(|name| name.0),
             primary_region: Some(request.primary_region.0.clone()),
@@ -25,40 +32,19 @@ impl SecretsManager {
             return Err(ApiError::constraint("Suffix: must be letters and digits"));
         }
         call.authorize(&Resource::default().named(&self.arn(&new))).await?;
-
-        let (replica, sealer) = match self.find_named(call, &request.name).await? {
-            Some(linked)
-                if linked.replica_link == new.replica_link && linked.primary_region.is_none() =>
-            {
-                return Ok(Receipt { promoted: true, ..Receipt::default() });
+        let link = request.link.clone();
+        if self.core.store.read(move |tx| replicas::was_promoted(tx, &link)).await? {
+            return Ok(Receipt { promoted: true, ..Receipt::default() });
+        }
+        match self.find_named(call, &request.name).await? {
+            Some(replica) if replica.replica_link == new.replica_link => {
+                self.follow_key(&replica, new.kms_key_id).await?;
+                let (sealer, now) = (self.sealer_for_writing(&replica).await?, call.now);
+                self.change(&replica, move |tx, replica| apply(tx, replica, &sealer, request, now))
+                    .await
             }
-            Some(linked) if linked.replica_link == new.replica_link => {
-                self.follow_key(&linked, new.kms_key_id).await?;
-                let sealer = self.sealer_for_writing(&linked).await?;
-                (linked, sealer)
-            }
-            Some(_) if !request.overwrite => {
-                return Err(already_exists("Secret with this name already exists in this region"));
-            }
-            other => {
-                if let Some(victim) = &other {
-                    call.require(
-                        "secretsmanager:DeleteSecret",
-                        &self.resource(call, &victim.name, Some(victim), Resource::default()),
-                    )?;
-                    call.trail.note("overwrites", self.arn(victim));
-                }
-                let (sealer, wrapped_key) = self.new_sealer(&mut new).await?;
-                let (created, replaced) = (new.clone(), other.map(|victim| victim.id));
-                self.core
-                    .store
-                    .write(move |tx| create_replica(tx, &created, &wrapped_key, replaced))
-                    .await?;
-                (new, sealer)
-            }
-        };
-        let now = call.now;
-        self.change(&replica, move |tx, replica| apply(tx, replica, &sealer, request, now)).await
+            other => self.create_replica(call, new, other, request).await,
+        }
     }
 
     /// Removes only the replica that this link made, and not once it has been promoted.
@@ -67,10 +53,7 @@ impl SecretsManager {
         call: &Call,
         request: DeleteReplica,
     ) -> Result<Receipt, ApiError> {
-        let is_ours = move |secret: &Secret| {
-            secret.replica_link.as_deref() == Some(&*request.link)
-                && secret.primary_region.is_some()
-        };
+        let is_ours = move |secret: &Secret| secret.replica_link.as_deref() == Some(&*request.link);
         let replica = self.find_named(call, &request.name).await?.filter(&is_ours);
         let arn = self.arn_of(
             &call.region,
@@ -85,6 +68,47 @@ impl SecretsManager {
             .await?;
         }
         Ok(Receipt::default())
+    }
+
+    /// Nothing is made, and nothing overwritten, until the current value has arrived.
+    async fn create_replica(
+        &self,
+        call: &Call,
+        mut new: Secret,
+        victim: Option<Secret>,
+        request: PutReplica,
+    ) -> Result<Receipt, ApiError> {
+        if let Some(victim) = &victim {
+            // The caller on the primary agreed to lose only what was there at the time.
+            request
+                .overwrite_before
+                .filter(|asked_at| victim.created_at <= *asked_at)
+                .ok_or_else(|| already_exists(NAME_TAKEN))?;
+            call.require(
+                "secretsmanager:DeleteSecret",
+                &self.resource(call, &victim.name, Some(victim), Resource::default()),
+            )?;
+        }
+        let current = request.stages.version(CURRENT).map(str::to_owned);
+        if let Some(id) =
+            current.as_ref().filter(|id| request.values.0.iter().all(|copy| copy.name.id.0 != **id))
+        {
+            return Ok(Receipt { missing: vec![Text(id.clone())], promoted: false });
+        }
+        victim.iter().for_each(|victim| call.trail.note("overwrites", self.arn(victim)));
+        let ((sealer, wrapped_key), now) = (self.new_sealer(&mut new).await?, call.now);
+        self.core
+            .store
+            .write(move |tx| {
+                make_room(tx, &new, victim.map(|victim| victim.id))?;
+                wrapped_key.insert(tx)?;
+                current.iter().try_for_each(|id| new.stages.attach(CURRENT, id))?;
+                // With its tags and policy from the start, since either may be what denies a reader.
+                request.copy_settings(&mut new)?;
+                new.insert(tx)?;
+                apply(tx, new, &sealer, request, now)
+            })
+            .await
     }
 
     async fn find_named(&self, call: &Call, name: &str) -> Result<Option<Secret>, ApiError> {
@@ -116,26 +140,32 @@ impl SecretsManager {
     }
 }
 
-fn create_replica(
-    tx: &Tx<'_>,
-    replica: &Secret,
-    wrapped_key: &WrappedKey,
-    replaced: Option<String>,
-) -> Result<(), ApiError> {
-    let existing = Secret::named(tx, &replica.region, &replica.name)?;
-    if existing.as_ref().map(|existing| &existing.id) != replaced.as_ref() {
-        return Err(ApiError::overtaken());
+impl PutReplica {
+    fn copy_settings(&self, replica: &mut Secret) -> Result<(), ApiError> {
+        replica.description = self.description.clone().map(|text| text.0);
+        replica.tags = tags::from_list(&self.tags).map_err(ApiError::constraint)?;
+        replica.policy = self
+            .policy
+            .as_ref()
+            .map(|text| Policy::parse(text, PolicyKind::Resource))
+            .transpose()
+            .map_err(ApiError::constraint)?;
+        replica.rotation.clone_from(&self.rotation);
+        Ok(())
     }
-    if let Some(victim) = existing {
-        if victim.primary_region.is_some() || replicas::exist(tx, &victim.id)? {
-            return Err(already_exists(
-                "Secret with this name already exists in this region, and takes part in another replication",
-            ));
+}
+
+fn make_room(tx: &Tx<'_>, replica: &Secret, victim_id: Option<String>) -> Result<(), ApiError> {
+    match Secret::named(tx, &replica.region, &replica.name)? {
+        existing if existing.as_ref().map(|existing| &existing.id) != victim_id.as_ref() => {
+            Err(ApiError::overtaken())
         }
-        victim.destroy(tx)?;
+        Some(victim) if victim.primary_region.is_some() || replicas::exist(tx, &victim.id)? => {
+            Err(already_exists(format!("{NAME_TAKEN}, and takes part in another replication")))
+        }
+        Some(victim) => Ok(victim.destroy(tx)?),
+        None => Ok(()),
     }
-    wrapped_key.insert(tx)?;
-    Ok(replica.insert(tx)?)
 }
 
 fn apply(
@@ -143,45 +173,44 @@ fn apply(
     mut replica: Secret,
     sealer: &Sealer,
     request: PutReplica,
-    now: jiff::Timestamp,
+    now: Timestamp,
 ) -> Result<Receipt, ApiError> {
     if replica.primary_region.is_none() {
         return Ok(Receipt { promoted: true, ..Receipt::default() });
     }
-    if request.revision < replica.revision {
-        return Err(ApiError::new(
-            "InvalidRequestException",
+    if request.revision.0 < replica.revision {
+        return Err(invalid_request(
             "the replica is newer than its primary; remove the replica and add it again",
         ));
     }
-    for copy in request.versions.0 {
-        if versions::find(tx, &replica, &copy.id)?.is_none() {
-            let version = sealer.seal(
-                &copy.id,
-                &Value { is_binary: copy.is_binary, bytes: copy.value.0 },
-                copy.created_at,
+    for copy in &request.values.0 {
+        if !holds(tx, &replica, &copy.name)? {
+            let value = Value { is_binary: copy.is_binary, bytes: copy.value.0.clone() };
+            versions::destroy(tx, &replica, &copy.name.id)?;
+            versions::add(
+                tx,
+                &mut replica,
+                &sealer.seal(&copy.name.id, &value, copy.name.created_at)?,
+                now,
             )?;
-            versions::add(tx, &mut replica, &version, now)?;
         }
     }
     let mut missing = Vec::new();
-    for id in request.version_ids.0 {
-        missing.extend(versions::find(tx, &replica, &id)?.is_none().then_some(id));
+    for name in &request.versions.0 {
+        missing.extend((!holds(tx, &replica, name)?).then(|| name.id.clone()));
     }
-    if !missing.is_empty() || request.revision == replica.revision {
+    if !missing.is_empty() || request.revision.0 == replica.revision {
         replica.save(tx)?;
         return Ok(Receipt { missing, promoted: false });
     }
-    replica.description = request.description.map(|text| text.0);
-    replica.tags = tags::from_list(&request.tags).map_err(ApiError::constraint)?;
-    replica.policy = request
-        .policy
-        .map(|text| Policy::parse(&text, PolicyKind::Resource))
-        .transpose()
-        .map_err(ApiError::constraint)?;
-    (replica.rotation, replica.stages) = (request.rotation, request.stages);
+    request.copy_settings(&mut replica)?;
     // Saving a change counts the revision up, to the primary's.
-    replica.revision = request.revision - 1;
+    (replica.stages, replica.revision) = (request.stages, request.revision.0 - 1);
     replica.save_change(tx, now)?;
     Ok(Receipt::default())
+}
+
+fn holds(tx: &Tx<'_>, replica: &Secret, name: &VersionName) -> Result<bool, StoreError> {
+    Ok(versions::find(tx, replica, &name.id)?
+        .is_some_and(|version| version.created_at == name.created_at))
 }

@@ -67,6 +67,12 @@ impl Function {
         if let Some((uid, gid)) = self.user {
             command.uid(uid).gid(gid);
         }
+        // SAFETY: one system call, which is safe between fork and exec. With it, the function cannot
+        // outlive a killed agent; the runtime's worker threads last as long as the process.
+        #[allow(unsafe_code)]
+        unsafe {
+            command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?))
+        };
         let mut child = command
             .spawn()
             .map_err(|cause| format!("cannot run {}: {cause}", self.program.display()))?;

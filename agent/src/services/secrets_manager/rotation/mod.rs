@@ -101,6 +101,7 @@ impl SecretsManager {
         let named = request.rotation_lambda_arn.map(|arn| arn.0).filter(|arn| !arn.is_empty());
         let asked = Resource::default()
             .with_key("secretsmanager:RotateImmediately", immediately)
+            .with_key("secretsmanager:ModifyRotationRules", request.rotation_rules.is_some())
             .with_optional_key("secretsmanager:RotationLambdaARN", named.as_deref());
         let secret = self.authorized(call, &request.secret_id, asked).await?;
         secret.require_writable()?;
@@ -136,7 +137,10 @@ impl SecretsManager {
         let order = Order {
             function,
             rules: request.rotation_rules,
-            version: request.client_request_token.map_or_else(random::uuid, |token| token.0),
+            version: request
+                .client_request_token
+                .filter(|_| immediately)
+                .map_or_else(random::uuid, |token| token.0),
             tester: if immediately { None } else { Some(self.sealer_for_writing(&secret).await?) },
             now: call.now,
         };
@@ -174,6 +178,7 @@ impl Order {
     /// Returns false if an unfinished rotation stands in the way. That one is then tried again.
     fn apply(self, tx: &Tx<'_>, secret: &mut Secret) -> Result<bool, ApiError> {
         drop_test(tx, secret)?;
+        drop_abandoned_run(secret, self.now);
         let unfinished = secret.stages.unfinished().map(str::to_owned);
         let mut rotation = secret.rotation.clone().unwrap_or_default();
         let run = match (unfinished, rotation.run.take(), &self.tester) {
@@ -225,6 +230,18 @@ impl Order {
         )?;
         secret.stages.attach(PENDING, &self.version)?;
         Ok(Some(Run::new(RunKind::Test, &self.version)))
+    }
+}
+
+/// Taking `AWSPENDING` off its version is how an operator gives a rotation up.
+fn drop_abandoned_run(secret: &mut Secret, now: jiff::Timestamp) {
+    let is_labelled = |run: &Run| {
+        [PENDING, CURRENT].iter().any(|label| secret.stages.version(label) == Some(&run.version))
+    };
+    if let Some(rotation) = secret.rotation.as_mut().filter(|rotation| {
+        rotation.run.as_ref().is_some_and(|run| run.kind != RunKind::Test && !is_labelled(run))
+    }) {
+        rotation.abandon(now);
     }
 }
 

@@ -7,7 +7,7 @@ use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use super::state::{Run, RunKind, Step};
-use super::{Running, drop_test, function_name};
+use super::{Running, drop_abandoned_run, drop_test, function_name};
 use crate::auth::policy::{Policy, PolicyKind};
 use crate::auth::sessions::{self, Grant, Session};
 use crate::aws::ApiError;
@@ -210,6 +210,8 @@ fn due_run(
     mut secret: Secret,
     now: jiff::Timestamp,
 ) -> Result<Option<(String, Run)>, ApiError> {
+    drop_abandoned_run(&mut secret, now);
+    secret.save(tx)?;
     let is_writable = secret.require_writable().is_ok();
     let Some(rotation) = secret
         .rotation
@@ -255,7 +257,7 @@ fn record_step(
     }
     let Some(rotation) = &mut secret.rotation else { return Ok(()) };
     match (succeeded, run.step.next(), &mut rotation.run) {
-        (true, Some(next), Some(stored)) => stored.step = next,
+        (true, Some(next), Some(stored)) => stored.advance(next),
         (true, ..) => {
             rotation.succeed(now);
             secret.stages.detach(PENDING, &run.version);

@@ -7,7 +7,7 @@ use super::schedule::{Schedule, Window};
 use crate::clock;
 use crate::services::secrets_manager::wire::RotationRules;
 
-/// The waits between the attempts of one run. After the last, it waits for the next window.
+/// The waits between the attempts of one run. The last one repeats.
 const RETRY_SECONDS: [i64; 4] = [5, 30, 120, 600];
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -28,6 +28,8 @@ pub struct Run {
     /// The first step that has not succeeded in this attempt.
     pub step: Step,
     failures: usize,
+    /// The new value is in use but not current, so the run must finish whatever the time.
+    is_halfway: bool,
     /// `None` once a run without a schedule has used up its attempts.
     due_at: Option<Timestamp>,
 }
@@ -65,12 +67,21 @@ impl Run {
             version: version.to_owned(),
             step,
             failures: 0,
+            is_halfway: false,
             due_at: Some(Timestamp::UNIX_EPOCH),
         }
     }
 
+    pub fn advance(&mut self, step: Step) {
+        (self.step, self.is_halfway) = (step, self.is_halfway || step == Step::Test);
+    }
+
     pub fn retry_now(&mut self) {
-        *self = Self { step: self.step, ..Self::new(RunKind::Requested, &self.version) };
+        *self = Self {
+            step: self.step,
+            is_halfway: self.is_halfway,
+            ..Self::new(RunKind::Requested, &self.version)
+        };
     }
 }
 
@@ -137,8 +148,8 @@ impl Rotation {
             None => self.window = Some(window),
             Some(run)
                 if run.kind == RunKind::Scheduled
-                    && run.failures > 0
-                    && run.step == Step::Create =>
+                    && run.step == Step::Create
+                    && !run.is_halfway =>
             {
                 run.due_at = Some(window.start)
             }
@@ -148,19 +159,24 @@ impl Rotation {
     }
 
     pub(super) fn succeed(&mut self, now: Timestamp) {
-        (self.run, self.last_rotated_at) = (None, Some(now));
+        self.last_rotated_at = Some(now);
+        self.abandon(now);
+    }
+
+    pub(super) fn abandon(&mut self, now: Timestamp) {
+        self.run = None;
         self.plan_next(now);
     }
 
     /// The next attempt starts from the first step, with the same version.
     pub(super) fn fail(&mut self, now: Timestamp) {
-        let next_window = self.schedule().and_then(|schedule| schedule.next_start(now));
+        let has_schedule = self.schedule().is_some();
         let Some(run) = &mut self.run else { return };
-        let wait = RETRY_SECONDS.get(run.failures % (RETRY_SECONDS.len() + 1));
-        run.due_at = wait
-            .map(|seconds| clock::add(now, SignedDuration::from_secs(*seconds)))
-            .or(next_window);
-        run.kind = if wait.is_some() { run.kind } else { RunKind::Scheduled };
+        let is_early = run.failures < RETRY_SECONDS.len();
+        let wait =
+            SignedDuration::from_secs(RETRY_SECONDS[run.failures.min(RETRY_SECONDS.len() - 1)]);
+        run.due_at = (is_early || has_schedule || run.is_halfway).then(|| clock::add(now, wait));
+        run.kind = if is_early { run.kind } else { RunKind::Scheduled };
         (run.step, run.failures) = (Step::Create, run.failures + 1);
     }
 
