@@ -5,9 +5,10 @@ use std::sync::Arc;
 use hyper::header::AUTHORIZATION;
 use hyper::http::request::Parts;
 
-use super::credentials::{self, AccessKey, Token};
+use super::credentials::{self, AccessKey};
 use super::sessions::Session;
 use super::sigv4::{self, SignatureError, SignedRequest};
+use super::tokens::{PresentedToken, Token};
 use super::users::User;
 use super::{Caller, Origin, Peer};
 use crate::clock::{Clock, SharedClock, SystemClock};
@@ -30,6 +31,7 @@ pub struct Authenticated {
     pub caller: Caller,
     /// What a signature was made for.
     pub scope: Option<Scope>,
+    pub token: Option<PresentedToken>,
 }
 
 #[derive(Clone, Debug)]
@@ -89,10 +91,10 @@ impl Authenticator {
         signatures.extend(SignedRequest::from_query(request)?);
         tokens.dedup();
 
-        let unscoped = |caller| Authenticated { caller, scope: None };
+        let unscoped = |caller| Authenticated { caller, scope: None, token: None };
         match (&signatures[..], &tokens[..], origin) {
             ([signed], [], _) => self.by_signature(signed, body, credential).await,
-            ([], [token], _) => self.by_token(token, credential).await.map(unscoped),
+            ([], [token], _) => self.by_token(token, credential).await,
             ([], [], _) if sigv4::session_token(request).is_some() => Err(AuthError::Unknown),
             ([], [], Origin::Socket(peer)) => self.by_peer(peer).await.map(unscoped),
             ([], [], _) => Err(AuthError::Missing),
@@ -117,7 +119,7 @@ impl Authenticator {
             found => found?,
         };
         signed.verify(&secret, body)?;
-        Ok(Authenticated { caller, scope: Some(signed.scope.clone()) })
+        Ok(Authenticated { caller, scope: Some(signed.scope.clone()), token: None })
     }
 
     async fn secret_and_caller(
@@ -149,17 +151,21 @@ impl Authenticator {
         &self,
         token: &[u8],
         credential: &mut Option<String>,
-    ) -> Result<Caller, AuthError> {
+    ) -> Result<Authenticated, AuthError> {
         let hash = Token::hash(token);
-        let (id, user) = self
+        let (record, user) = self
             .store
             .read(move |tx| {
                 let token = Token::find(tx, &hash)?.ok_or(AuthError::Unknown)?;
-                Ok::<_, AuthError>((token.id, User::with_id(tx, &token.user_id)?))
+                Ok::<_, AuthError>((token.clone(), User::with_id(tx, &token.user_id)?))
             })
             .await?;
-        *credential = Some(id);
-        Ok(Caller::user(&self.account, user))
+        *credential = Some(record.id.clone());
+        if !record.is_valid(self.clock.now()) {
+            return Err(AuthError::Unknown);
+        }
+        let token = Some(PresentedToken { record, value: token.to_vec().into() });
+        Ok(Authenticated { caller: Caller::user(&self.account, user), scope: None, token })
     }
 
     async fn by_peer(&self, peer: &Peer) -> Result<Caller, AuthError> {

@@ -1,6 +1,5 @@
-//! Access keys, whose secrets are stored wrapped by the device, and tokens, which are stored hashed.
+//! Access keys, whose secrets are stored wrapped by the device, and what all credentials share.
 
-use aws_lc_rs::digest::{SHA256, digest};
 use jiff::Timestamp;
 
 use crate::keys::KeyError;
@@ -9,8 +8,8 @@ use crate::random::{self, ALPHANUMERIC, UPPER_ALPHANUMERIC};
 use crate::secret::Secret;
 use crate::store::{Row, StoreError, Tx};
 
-const WRAPPING_ALIAS: &str = "keyward/credentials";
-const SECRET_CHARS: usize = 40;
+pub const WRAPPING_ALIAS: &str = "keyward/credentials";
+pub(super) const SECRET_CHARS: usize = 40;
 
 named_enum! {
     pub enum CredentialKind {
@@ -24,6 +23,7 @@ pub struct Credential {
     pub id: String,
     pub kind: CredentialKind,
     pub created_at: Timestamp,
+    pub expires_at: Option<Timestamp>,
 }
 
 /// The secret of an access key, a user's or a session's.
@@ -99,47 +99,6 @@ impl AccessKey {
     }
 }
 
-pub struct Token {
-    pub id: String,
-    pub user_id: String,
-    hash: Vec<u8>,
-}
-
-impl Token {
-    /// Returns the token's record, to be inserted, and the token itself.
-    pub fn generate(user_id: &str) -> (Self, Secret) {
-        let token =
-            Secret::from([b"kwt.", random::text(ALPHANUMERIC, SECRET_CHARS).as_bytes()].concat());
-        (
-            Self {
-                id: new_id("KWTK"),
-                user_id: user_id.to_owned(),
-                hash: Self::hash(token.expose()),
-            },
-            token,
-        )
-    }
-
-    /// A fast hash is enough for 238 random bits.
-    pub fn hash(token: &[u8]) -> Vec<u8> {
-        digest(&SHA256, token).as_ref().to_vec()
-    }
-
-    pub fn insert(&self, tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {
-        tx.execute(
-            "INSERT INTO tokens (id, user_id, hash, created_at) VALUES ($1, $2, $3, $4)",
-            &[&self.id, &self.user_id, &self.hash, &now],
-        )
-        .map(drop)
-    }
-
-    pub fn find(tx: &Tx<'_>, hash: &[u8]) -> Result<Option<Self>, StoreError> {
-        tx.first("SELECT * FROM tokens WHERE hash = $1", &[&hash], |row| {
-            Ok(Self { id: row.get("id")?, user_id: row.get("user_id")?, hash: row.get("hash")? })
-        })
-    }
-}
-
 /// A public identifier in the style of IAM's: four letters for its kind and sixteen at random.
 pub fn new_id(prefix: &str) -> String {
     prefix.to_owned() + &random::text(UPPER_ALPHANUMERIC, 16)
@@ -151,14 +110,15 @@ pub fn looks_like_id(text: &str) -> bool {
 }
 
 pub fn list(tx: &Tx<'_>, user_id: &str) -> Result<Vec<Credential>, StoreError> {
-    let select = "SELECT id, 'ACCESS_KEY' AS kind, created_at FROM access_keys WHERE user_id = $1
-                  UNION ALL SELECT id, 'TOKEN', created_at FROM tokens WHERE user_id = $1
+    let select = "SELECT id, 'ACCESS_KEY' AS kind, created_at, NULL AS expires_at FROM access_keys WHERE user_id = $1
+                  UNION ALL SELECT id, 'TOKEN', created_at, expires_at FROM tokens WHERE user_id = $1
                   ORDER BY created_at, id";
     tx.all(select, &[&user_id], |row| {
         Ok(Credential {
             id: row.get("id")?,
             kind: row.parse("kind")?,
             created_at: row.get("created_at")?,
+            expires_at: row.get("expires_at")?,
         })
     })
 }

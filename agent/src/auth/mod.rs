@@ -5,6 +5,7 @@ pub mod credentials;
 pub mod policy;
 pub mod sessions;
 mod sigv4;
+pub mod tokens;
 pub mod users;
 
 use std::fmt;
@@ -86,6 +87,11 @@ impl Caller {
 
     pub fn is_administrator(&self) -> bool {
         matches!(self.kind, Kind::Administrator)
+    }
+
+    /// A user's name, or the last part of another caller's ARN.
+    pub fn name(&self) -> &str {
+        self.arn.rsplit(['/', ':']).next().unwrap_or("")
     }
 
     pub fn policy(&self) -> Option<&Policy> {

@@ -2,8 +2,9 @@
 
 use jiff::Timestamp;
 
-use super::credentials::{SealedSecret, Token, new_id};
+use super::credentials::{SealedSecret, new_id};
 use super::policy::{Policy, PolicyKind};
+use super::tokens::Token;
 use crate::keys::KeyError;
 use crate::keys::envelope::{Envelope, WrappedKey};
 use crate::random;

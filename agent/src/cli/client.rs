@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Context;
 use serde_json::Value;
 
+use super::kv::remote::Remote;
 use crate::aws::arn::Arn;
 use crate::aws::json_protocol::{self, ErrorBody};
 use crate::http_client::Endpoint;
@@ -34,6 +35,11 @@ impl Client {
                 .filter(|region| !region.is_empty())
                 .or_else(|| self.region.clone()),
         }
+    }
+
+    /// A client of the agent's Vault API.
+    pub fn vault(&self) -> anyhow::Result<Remote> {
+        Remote::new(&Endpoint::Socket(self.socket.clone()), None, None)
     }
 
     pub async fn call(&self, api: &Api, operation: &str, members: Value) -> anyhow::Result<Value> {

@@ -7,6 +7,7 @@ mod client;
 mod dev;
 mod input;
 mod key;
+mod kv;
 mod output;
 mod progress;
 mod secret;
@@ -58,6 +59,9 @@ enum ClientCommand {
     /// Read, store and list secrets
     #[command(subcommand)]
     Secret(secret::Command),
+    /// Import from Vault or OpenBao
+    #[command(subcommand)]
+    Kv(kv::Command),
     /// Manage the keys that wrap secrets
     #[command(subcommand)]
     Key(key::Command),
@@ -95,6 +99,7 @@ fn run_client(command: ClientCommand, client: &Client, output: Output) -> anyhow
             ClientCommand::Ca(command) => ca::run(command, client, output).await,
             ClientCommand::Cert(command) => cert::run(command, client, output).await,
             ClientCommand::Secret(command) => secret::run(command, client, output).await,
+            ClientCommand::Kv(command) => kv::run(command, client, output).await,
             ClientCommand::Key(command) => key::run(command, client, output).await,
             ClientCommand::User(command) => user::run(command, client, output).await,
             ClientCommand::Audit(command) => audit::run(command, client, output).await,

@@ -10,6 +10,7 @@ use super::client::text;
 use super::output::{cell, tags_cell, time_cell};
 use super::{Client, Output, input};
 use crate::services::admin::API;
+use crate::services::vault_kv::protocol::duration;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -46,7 +47,15 @@ pub enum Command {
     /// Create an access key for AWS SDKs; its secret is shown only now
     AccessKey { name: String },
     /// Create a bearer token; it is shown only now
-    Token { name: String },
+    Token {
+        name: String,
+        /// How long it lasts, and how much a renewal grants, such as 90m or 24h [default: for ever]
+        #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
+        ttl: Option<i64>,
+        /// How long renewals can keep it alive [default: 768h, or the TTL if that is longer]
+        #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
+        max_ttl: Option<i64>,
+    },
     /// Remove an access key or a token
     Revoke {
         name: String,
@@ -101,11 +110,17 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
                 ],
             )
         }
-        Command::Token { name } => {
-            let token = call("CreateToken", &name, json!({})).await?;
+        Command::Token { name, ttl, max_ttl } => {
+            let token =
+                call("CreateToken", &name, json!({"TtlSeconds": ttl, "MaxTtlSeconds": max_ttl}))
+                    .await?;
             output.properties(
                 &token,
-                &[("Token id", cell(&token["TokenId"])), ("Token", cell(&token["Token"]))],
+                &[
+                    ("Token id", cell(&token["TokenId"])),
+                    ("Token", cell(&token["Token"])),
+                    ("Expires", expiry(&token)),
+                ],
             )
         }
         Command::Revoke { name, id } => output.line(
@@ -128,9 +143,10 @@ fn show(user: &Value, output: Output) -> anyhow::Result<()> {
         properties.push((
             kind,
             format!(
-                "{} (created {})",
+                "{} (created {}, expires {})",
                 cell(&credential["Id"]),
-                time_cell(&credential["CreatedAt"])
+                time_cell(&credential["CreatedAt"]),
+                expiry(credential)
             ),
         ));
     }
@@ -140,6 +156,14 @@ fn show(user: &Value, output: Output) -> anyhow::Result<()> {
             .map_or("none".into(), |policy: Value| policy.to_string()),
     ));
     output.properties(user, &properties)
+}
+
+fn expiry(credential: &Value) -> String {
+    if credential["ExpiresAt"].is_null() {
+        "never".into()
+    } else {
+        time_cell(&credential["ExpiresAt"])
+    }
 }
 
 fn uid(text: &str) -> Result<u32, String> {

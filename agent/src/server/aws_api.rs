@@ -57,13 +57,8 @@ impl Router {
         found: Result<(&'static Api, &'static Operation), ApiError>,
         trail: &Trail,
     ) -> Result<Accepted<'_>, ApiError> {
-        let body = self.bodies.read(body).await?;
-        let mut credential = None;
-        let authenticated =
-            self.authenticator.authenticate(head, &body.bytes, origin, &mut credential).await;
-        trail.edit(|entry| entry.credential = credential);
-        let Authenticated { caller, scope } = authenticated?;
-        trail.edit(|entry| entry.caller.clone_from(&caller.arn));
+        let (body, Authenticated { caller, scope, .. }) =
+            self.read_and_authenticate(head, body, origin, trail).await?;
         let (api, operation) = found?;
         Ok(Accepted { body, caller, region: self.region(head, api, scope)?, operation })
     }

@@ -8,6 +8,7 @@ mod peer;
 mod public;
 mod router;
 mod tls;
+mod vault_api;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

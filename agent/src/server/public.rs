@@ -12,6 +12,7 @@ use tokio::sync::Mutex;
 
 use crate::aws::ApiError;
 use crate::services::Services;
+use crate::services::vault_kv::status;
 
 /// Anonymous callers share one check in this time, so that they cannot keep the device busy.
 const HEALTH_LIFETIME: Duration = Duration::from_millis(500);
@@ -65,15 +66,33 @@ impl PublicRoutes {
         })
     }
 
-    async fn health(&self) -> Response<Bytes> {
+    /// `None` unless the request is for one of Vault's health endpoints.
+    pub async fn vault_status(&self, request: &Parts) -> Option<Response<Bytes>> {
+        let uri = &request.uri;
+        if !matches!(request.method, Method::GET | Method::HEAD)
+            || !status::PATHS.contains(&uri.path())
+        {
+            return None;
+        }
+        let (health, now) = (self.latest_health().await, self.services.core.clock.now());
+        let (status, body) =
+            status::report(uri.path(), uri.query(), health.store && health.device, now);
+        Some(response(status, "application/json", format!("{body}\n").into()))
+    }
+
+    async fn latest_health(&self) -> Health {
         let mut latest = self.health.lock().await;
-        let health = match *latest {
+        match *latest {
             Some((checked_at, health)) if checked_at.elapsed() < HEALTH_LIFETIME => health,
             previous => {
                 let health = self.check_health(previous.map(|(_, health)| health)).await;
                 latest.insert((Instant::now(), health)).1
             }
-        };
+        }
+    }
+
+    async fn health(&self) -> Response<Bytes> {
+        let health = self.latest_health().await;
         let word = |works| if works { "ok" } else { "failing" };
         let works = health.store && health.device;
         let body = json!({"status": word(works), "store": word(health.store), "device": word(health.device)});

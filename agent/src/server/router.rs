@@ -4,13 +4,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hyper::body::Incoming;
+use hyper::http::request::Parts;
 use hyper::{Request, Response, StatusCode};
 
-use super::body::BodyReader;
+use super::body::{Body, BodyReader};
 use super::public::{self, PublicRoutes};
-use crate::auth::{Authenticator, Origin};
+use crate::auth::{Authenticated, Authenticator, Origin};
+use crate::aws::ApiError;
 use crate::config::{Limits, Regions};
-use crate::services::{Jobs, Services};
+use crate::services::vault_kv::protocol;
+use crate::services::{Jobs, Services, Trail};
 
 /// What a listener offers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,10 +26,10 @@ pub struct Router {
     pub limits: Limits,
     pub jobs: Jobs,
     pub(super) services: Arc<Services>,
-    pub(super) authenticator: Authenticator,
+    authenticator: Authenticator,
     pub(super) regions: Regions,
-    pub(super) bodies: BodyReader,
-    public: PublicRoutes,
+    bodies: BodyReader,
+    pub(super) public: PublicRoutes,
 }
 
 impl Router {
@@ -58,11 +61,31 @@ impl Router {
             return response;
         }
         match routes {
+            Routes::All if head.uri.path().starts_with(protocol::PREFIX) => {
+                self.respond_as_vault(&head, body, origin).await
+            }
             Routes::All => self.respond_as_aws(&head, body, origin).await,
             Routes::Public => public::plain_text(
                 StatusCode::NOT_FOUND,
                 "this listener serves only health, CRLs and CA certificates",
             ),
         }
+    }
+
+    pub(super) async fn read_and_authenticate(
+        &self,
+        head: &Parts,
+        body: Incoming,
+        origin: &Origin,
+        trail: &Trail,
+    ) -> Result<(Body<'_>, Authenticated), ApiError> {
+        let body = self.bodies.read(body).await?;
+        let mut credential = None;
+        let authenticated =
+            self.authenticator.authenticate(head, &body.bytes, origin, &mut credential).await;
+        trail.edit(|entry| entry.credential = credential);
+        let authenticated = authenticated?;
+        trail.edit(|entry| entry.caller.clone_from(&authenticated.caller.arn));
+        Ok((body, authenticated))
     }
 }

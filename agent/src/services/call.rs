@@ -38,6 +38,7 @@ pub struct Resource {
     policy: Option<Policy>,
     /// Set if it is not in the region of the call.
     region: Option<String>,
+    is_open: bool,
     context: Context,
 }
 
@@ -53,7 +54,7 @@ impl Call {
         trail.edit(|entry| {
             entry.caller.clone_from(&caller.arn);
             entry.action.clone_from(&action);
-            entry.region = Some(region.to_owned());
+            entry.region = Some(region.to_owned()).filter(|region| !region.is_empty());
         });
         let now = trail.core.clock.now();
         Self {
@@ -118,7 +119,13 @@ impl Call {
 
     /// The policy check. An allowed change is also put on disk in the audit log before it is made.
     pub async fn authorize(&self, resource: &Resource) -> Result<(), ApiError> {
-        self.require(&self.action, resource)?;
+        self.authorize_as(&self.action, resource).await
+    }
+
+    /// For a call whose action is known only once its resource has been looked up.
+    pub async fn authorize_as(&self, action: &str, resource: &Resource) -> Result<(), ApiError> {
+        self.trail.edit(|entry| action.clone_into(&mut entry.action));
+        self.require(action, resource)?;
         if self.effect == Effect::Changes && !self.authorized.load(Ordering::Relaxed) {
             self.trail.record().await?;
         }
@@ -149,6 +156,9 @@ impl Call {
             .map(|policy| policy.evaluate(&request));
         let why = match decisions.max().unwrap_or(Decision::NotAllowed) {
             Decision::Allowed => return Ok(()),
+            Decision::NotAllowed if resource.is_open && self.caller.is_in_account() => {
+                return Ok(());
+            }
             Decision::Denied => "a policy denies it",
             Decision::NotAllowed => "no policy allows it",
         };
@@ -162,6 +172,14 @@ impl Call {
             cause: Some(format!("{action}: {why}")),
             ..ApiError::access_denied(message)
         })
+    }
+
+    /// Whether the caller should be shown that `prefix` exists. It grants nothing there.
+    pub fn may_act_under(&self, actions: &[&str], prefix: &str) -> bool {
+        self.caller.is_administrator()
+            || self.caller.policy().is_some_and(|policy| {
+                policy.reaches_under(actions, prefix, &self.context(&Resource::default()))
+            })
     }
 
     /// Audits the outcome. No success gets out that has not passed [`Call::authorize`].
@@ -182,7 +200,10 @@ impl Call {
             context.add("aws:PrincipalAccount", &self.trail.core.account);
         }
         context.add("aws:ResourceAccount", &self.trail.core.account);
-        context.add("aws:RequestedRegion", resource.region.as_ref().unwrap_or(&self.region));
+        let region = resource.region.as_ref().unwrap_or(&self.region);
+        if !region.is_empty() {
+            context.add("aws:RequestedRegion", region);
+        }
         context.add("aws:CurrentTime", format!("{:.0}", self.now));
         context.add("aws:EpochTime", self.now.as_second());
         context.add("aws:SecureTransport", !matches!(self.origin, Origin::Tcp { tls: false, .. }));
@@ -214,6 +235,11 @@ impl Resource {
 
     pub fn shown_as(self, name: &str) -> Self {
         Self { shown_as: Some(name.to_owned()), ..self }
+    }
+
+    /// For what every user may do without an `Allow`.
+    pub fn open_unless_denied(self) -> Self {
+        Self { is_open: true, ..self }
     }
 
     pub fn in_region(self, region: &str) -> Self {

@@ -9,17 +9,18 @@ mod jobs;
 pub mod private_ca;
 pub mod secrets_manager;
 mod trail;
+pub mod vault_kv;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use call::{Call, Effect, Resource};
 pub use jobs::Jobs;
-pub use operation::{APIS, Api, Operation};
+pub use operation::{APIS, Api, Operation, until_not_overtaken};
 pub use trail::Trail;
 
 use crate::audit::AuditLog;
-use crate::auth::sessions;
+use crate::auth::{sessions, tokens};
 use crate::aws::ApiError;
 use crate::clock::SharedClock;
 use crate::keys::envelope::Envelope;
@@ -43,6 +44,7 @@ pub struct Services {
     pub admin: admin::Admin,
     pub private_ca: private_ca::PrivateCa,
     pub secrets: Arc<secrets_manager::SecretsManager>,
+    pub kv: vault_kv::Kv,
 }
 
 /// What the services take from the configuration.
@@ -64,6 +66,7 @@ impl Services {
                 options.rotations,
                 options.replication,
             )),
+            kv: vault_kv::Kv::new(core.clone()),
             core,
         })
     }
@@ -101,6 +104,9 @@ impl Core {
         let now = self.clock.now();
         if self.store.read(move |tx| sessions::any_expired(tx, now)).await? {
             self.store.write(move |tx| sessions::remove_expired(tx, now)).await?;
+        }
+        if self.store.read(move |tx| tokens::any_expired(tx, now)).await? {
+            self.store.write(move |tx| tokens::remove_expired(tx, now)).await?;
         }
         self.store.scrub_erased().await;
         Ok(())

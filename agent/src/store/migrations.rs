@@ -9,6 +9,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("migrations/002_identity.sql"),
     include_str!("migrations/003_private_ca.sql"),
     include_str!("migrations/004_secrets_manager.sql"),
+    include_str!("migrations/005_vault_kv.sql"),
 ];
 
 /// Refuses a newer or foreign database before anything is written to it.

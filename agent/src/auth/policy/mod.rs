@@ -99,6 +99,20 @@ impl Policy {
             });
         decisions.max().unwrap_or(Decision::NotAllowed)
     }
+
+    /// Whether a statement allows one of the lower-case `actions` somewhere under `prefix`.
+    /// Conditions and denials are left out, so this must never stand in for [`Policy::evaluate`].
+    pub fn reaches_under(&self, actions: &[&str], prefix: &str, context: &Context) -> bool {
+        self.statements.iter().any(|Statement { allows, actions: allowed, resources, .. }| {
+            *allows
+                && actions.iter().any(|action| allowed.selects(action, context))
+                && (resources.negated
+                    || resources
+                        .patterns
+                        .iter()
+                        .any(|pattern| pattern.can_start_with(prefix, context)))
+        })
+    }
 }
 
 impl Selection {

@@ -62,6 +62,18 @@ impl Pattern {
         self.resolve(context).is_some_and(|symbols| glob(&symbols, text))
     }
 
+    /// Whether some text that starts with `prefix` would match.
+    pub fn can_start_with(&self, prefix: &str, context: &Context) -> bool {
+        self.resolve(context).is_some_and(|symbols| {
+            let fixed = symbols.split(|symbol| *symbol == Symbol::AnyRun).next().unwrap_or(&[]);
+            let agrees = |(symbol, character): (&Symbol, char)| {
+                [Symbol::AnyOne, Symbol::Literal(character)].contains(symbol)
+            };
+            fixed.iter().zip(prefix.chars()).all(agrees)
+                && (fixed.len() < symbols.len() || fixed.len() >= prefix.chars().count())
+        })
+    }
+
     /// Matches each of an ARN's six fields apart, so that a wildcard stays in its own.
     pub fn is_like_arn(&self, arn: &str, context: &Context) -> bool {
         const FIELDS: usize = 6;

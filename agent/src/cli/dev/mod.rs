@@ -152,9 +152,14 @@ async fn prepare(
     socket: &Path,
     mut saved: Saved,
 ) -> anyhow::Result<Environment> {
+    let client = Client::new(socket.to_owned(), None);
+    let is_first_start = saved.port == 0;
+    if is_first_start {
+        client.vault()?.ensure_mount("secret", "key/value secret storage").await?;
+    }
     let port = |address: Option<SocketAddr>| address.map_or(0, |address| address.port());
     (saved.port, saved.tls_port) = (port(agent.addresses.plain), port(agent.addresses.tls));
-    provision::administrator(&Client::new(socket.to_owned(), None), &mut saved).await?;
+    provision::administrator(&client, &mut saved).await?;
     saved.store(dir)?;
 
     let (arn, certificate) = provision::tls_authority(socket).await?;

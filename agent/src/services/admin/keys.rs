@@ -225,7 +225,7 @@ pub async fn find_key(
 }
 
 fn require_not_own(key: NamedKey) -> Result<NamedKey, ApiError> {
-    if key.region.is_empty() {
+    if key.region.is_empty() && key.current.alias == crate::auth::credentials::WRAPPING_ALIAS {
         return Err(ApiError::constraint(
             "this key wraps the agent's credentials, so it can only be rotated",
         ));

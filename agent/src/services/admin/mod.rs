@@ -36,6 +36,7 @@ pub const API: Api = Api {
         DeleteKey: Changes, INVALID, admin.delete_key;
         PutReplica: Changes, INVALID, secrets.put_replica;
         DeleteReplica: Changes, INVALID, secrets.delete_replica;
+        ImportKvSecret: Changes, INVALID, kv.import;
         VerifyAuditLog: Reads, INVALID, admin.verify_audit_log;
         ListCertificates: Reads, INVALID, private_ca.list_certificates;
     },

@@ -1,8 +1,9 @@
 //! Users, their policies and their credentials.
 
 use super::{Admin, wire};
-use crate::auth::credentials::{self, AccessKey, Token};
+use crate::auth::credentials::{self, AccessKey};
 use crate::auth::policy::PolicyKind;
+use crate::auth::tokens::{Lifetime, Token};
 use crate::auth::users::{self, User};
 use crate::aws::ApiError;
 use crate::aws::constraints::{Empty, Epoch, SecretText};
@@ -12,6 +13,8 @@ use crate::services::{Call, Resource};
 use crate::store::Tx;
 
 const MAX_CREDENTIALS: usize = 1000;
+/// As in Vault.
+const DEFAULT_MAX_TTL_SECONDS: i64 = 768 * 3600;
 
 impl Admin {
     pub(super) async fn create_user(
@@ -77,6 +80,7 @@ impl Admin {
             id: credential.id,
             r#type: credential.kind,
             created_at: Epoch(credential.created_at),
+            expires_at: credential.expires_at.map(Epoch),
         });
         Ok(wire::User { credentials: Some(shown.collect()), ..self.describe(user) })
     }
@@ -149,17 +153,32 @@ impl Admin {
     pub(super) async fn create_token(
         &self,
         call: &Call,
-        request: wire::NamedUser,
+        request: wire::CreateToken,
     ) -> Result<wire::NewToken, ApiError> {
         let user = self.authorized_user(call, &request.user_name).await?;
-        let (record, token) = Token::generate(&user.id);
-        let (token_id, now) = (record.id.clone(), call.now);
+        let max = request.max_ttl_seconds.map(|seconds| seconds.0);
+        let lifetime = match request.ttl_seconds.map(|seconds| seconds.0).or(max) {
+            Some(ttl) if max.is_some_and(|max| max < ttl) => {
+                return Err(ApiError::constraint(
+                    "the maximum TTL must not be shorter than the TTL",
+                ));
+            }
+            ttl => ttl.map(|ttl| {
+                Lifetime::new(ttl, max.unwrap_or(ttl.max(DEFAULT_MAX_TTL_SECONDS)), call.now)
+            }),
+        };
+        let (record, token) = Token::generate(&user.id, lifetime, call.now);
+        let token_id = record.id.clone();
         self.change(user, move |tx, user| {
-            check_has_room(tx, user).and_then(|()| Ok(record.insert(tx, now)?))
+            check_has_room(tx, user).and_then(|()| Ok(record.insert(tx)?))
         })
         .await?;
         call.trail.note("credential", &token_id);
-        Ok(wire::NewToken { token_id, token: SecretText(token) })
+        Ok(wire::NewToken {
+            token_id,
+            token: SecretText(token),
+            expires_at: lifetime.map(|lifetime| Epoch(lifetime.expires_at)),
+        })
     }
 
     pub(super) async fn delete_credential(

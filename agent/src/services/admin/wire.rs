@@ -5,6 +5,8 @@ use crate::aws::constraints::{Epoch, Number, SecretText, Text};
 use crate::aws::tags::Tag;
 use crate::keys::WrapMethod;
 
+const MAX_TOKEN_SECONDS: i64 = 100 * 366 * 86_400;
+
 requests! {
     pub struct CreateUser {
         pub user_name: Text<1, 64>,
@@ -21,6 +23,12 @@ requests! {
     pub struct PutUserPolicy {
         pub user_name: Text<1, 64>,
         pub policy: String,
+    }
+
+    pub struct CreateToken {
+        pub user_name: Text<1, 64>,
+        pub ttl_seconds: Option<Number<1, MAX_TOKEN_SECONDS>>,
+        pub max_ttl_seconds: Option<Number<1, MAX_TOKEN_SECONDS>>,
     }
 
     pub struct DeleteCredential {
@@ -71,6 +79,7 @@ replies! {
         pub id: String,
         pub r#type: CredentialKind,
         pub created_at: Epoch,
+        pub expires_at: Option<Epoch>,
     }
 
     pub struct NewAccessKey {
@@ -81,6 +90,7 @@ replies! {
     pub struct NewToken {
         pub token_id: String,
         pub token: SecretText<256>,
+        pub expires_at: Option<Epoch>,
     }
 
     pub struct Key {

@@ -19,11 +19,15 @@ CREATE TABLE access_keys (
 CREATE INDEX access_keys_by_user ON access_keys (user_id);
 
 CREATE TABLE tokens (
-    id         TEXT PRIMARY KEY,
-    user_id    TEXT NOT NULL REFERENCES users (id),
-    hash       BYTEA NOT NULL UNIQUE, -- SHA-256 of the token
-    created_at BIGINT NOT NULL
+    id              TEXT PRIMARY KEY,
+    user_id         TEXT NOT NULL REFERENCES users (id),
+    hash            BYTEA NOT NULL UNIQUE, -- SHA-256 of the token
+    created_at      BIGINT NOT NULL,
+    ttl_seconds     BIGINT,                -- this and the next two are set if it expires
+    expires_at      BIGINT,
+    renewable_until BIGINT
 );
+CREATE INDEX tokens_by_expiry ON tokens (expires_at) WHERE expires_at IS NOT NULL;
 CREATE INDEX tokens_by_user ON tokens (user_id);
 
 CREATE TABLE sessions (

@@ -1,0 +1,114 @@
+//! Bearer tokens, which are stored hashed.
+
+use aws_lc_rs::digest::{SHA256, digest};
+use jiff::{SignedDuration, Timestamp};
+
+use super::credentials::{SECRET_CHARS, new_id};
+use crate::secret::Secret;
+use crate::store::{StoreError, Tx};
+use crate::{clock, random};
+
+#[derive(Clone)]
+pub struct Token {
+    pub id: String,
+    pub user_id: String,
+    pub created_at: Timestamp,
+    /// `None` if it never expires.
+    pub lifetime: Option<Lifetime>,
+    hash: Vec<u8>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Lifetime {
+    /// What a renewal grants unless it asks for something else.
+    pub seconds: i64,
+    pub expires_at: Timestamp,
+    pub renewable_until: Timestamp,
+}
+
+/// A token as it came in a request.
+pub struct PresentedToken {
+    pub record: Token,
+    pub value: Secret,
+}
+
+impl Lifetime {
+    pub fn new(seconds: i64, max_seconds: i64, now: Timestamp) -> Self {
+        let after = |seconds| clock::add(now, SignedDuration::from_secs(seconds));
+        Self { seconds, expires_at: after(seconds), renewable_until: after(max_seconds) }
+    }
+}
+
+impl Token {
+    /// Returns the token's record, to be inserted, and the token itself.
+    pub fn generate(user_id: &str, lifetime: Option<Lifetime>, now: Timestamp) -> (Self, Secret) {
+        let token = Secret::from(
+            [b"kwt.", random::text(random::ALPHANUMERIC, SECRET_CHARS).as_bytes()].concat(),
+        );
+        let hash = Self::hash(token.expose());
+        (
+            Self {
+                id: new_id("KWTK"),
+                user_id: user_id.to_owned(),
+                created_at: now,
+                lifetime,
+                hash,
+            },
+            token,
+        )
+    }
+
+    /// A fast hash is enough for 238 random bits.
+    pub fn hash(token: &[u8]) -> Vec<u8> {
+        digest(&SHA256, token).as_ref().to_vec()
+    }
+
+    pub fn is_valid(&self, now: Timestamp) -> bool {
+        self.lifetime.is_none_or(|lifetime| now < lifetime.expires_at)
+    }
+
+    pub fn insert(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+        let insert = "INSERT INTO tokens (id, user_id, hash, created_at, ttl_seconds, renewable_until) VALUES ($1, $2, $3, $4, $5, $6)";
+        let (seconds, until) =
+            self.lifetime.map(|lifetime| (lifetime.seconds, lifetime.renewable_until)).unzip();
+        tx.execute(
+            insert,
+            &[&self.id, &self.user_id, &self.hash, &self.created_at, &seconds, &until],
+        )?;
+        self.save_expiry(tx)
+    }
+
+    pub fn save_expiry(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+        let expires_at = self.lifetime.map(|lifetime| lifetime.expires_at);
+        tx.execute("UPDATE tokens SET expires_at = $2 WHERE id = $1", &[&self.id, &expires_at])
+            .map(drop)
+    }
+
+    pub fn find(tx: &Tx<'_>, hash: &[u8]) -> Result<Option<Self>, StoreError> {
+        tx.first("SELECT * FROM tokens WHERE hash = $1", &[&hash], |row| {
+            let lifetime = match row.get("expires_at")? {
+                Some(expires_at) => Some(Lifetime {
+                    seconds: row.get("ttl_seconds")?,
+                    expires_at,
+                    renewable_until: row.get("renewable_until")?,
+                }),
+                None => None,
+            };
+            Ok(Self {
+                id: row.get("id")?,
+                user_id: row.get("user_id")?,
+                created_at: row.get("created_at")?,
+                lifetime,
+                hash: row.get("hash")?,
+            })
+        })
+    }
+}
+
+pub fn any_expired(tx: &Tx<'_>, now: Timestamp) -> Result<bool, StoreError> {
+    Ok(tx.value::<i64>("SELECT 1 FROM tokens WHERE expires_at <= $1", &[&now])?.is_some())
+}
+
+pub fn remove_expired(tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {
+    tx.execute("DELETE FROM tokens WHERE expires_at <= $1", &[&now]).map(drop)
+}

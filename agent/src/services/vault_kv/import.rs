@@ -1,0 +1,178 @@
+//! ImportKvSecret, Keyward's own operation: stores a key with the history that it had elsewhere.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+pub use super::config::Settings;
+use super::key::{Key, Sealer};
+pub use super::key::{Metadata, Version};
+use super::protocol::{Document, clean_path};
+use super::queries::versions;
+use super::{Kv, Mount, Target};
+use crate::aws::ApiError;
+use crate::aws::constraints::SecretText;
+use crate::services::{Call, Resource};
+use crate::store::Tx;
+
+const MAX_VERSION: i64 = 1 << 48;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "PascalCase", deny_unknown_fields)]
+pub struct ImportKey {
+    pub mount: String,
+    pub path: String,
+    pub metadata: Metadata,
+    pub versions: Vec<Version>,
+    /// JSON text, by version. Without this member, the call only says what it would do.
+    pub values: Option<BTreeMap<i64, SecretText<{ 32 << 20 }>>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub struct ImportState {
+    pub is_up_to_date: bool,
+    /// The versions, not destroyed, whose data the agent lacks.
+    pub missing: Vec<i64>,
+}
+
+impl Kv {
+    pub async fn import(&self, call: &Call, request: ImportKey) -> Result<ImportState, ApiError> {
+        let (mount_path, path) =
+            (format!("{}/", clean_path(&request.mount)?), clean_path(&request.path)?);
+        call.authorize(&Resource::default().named(&format!("{mount_path}data/{path}"))).await?;
+        request.check(&path)?;
+        let (target, stored) = self
+            .core
+            .store
+            .read(move |tx| {
+                let mount =
+                    Mount::containing(tx, &mount_path)?.filter(|mount| mount.path == mount_path);
+                let target = Target::find(
+                    tx,
+                    mount.ok_or_else(|| {
+                        ApiError::not_found(format!("there is no mount at {mount_path}"))
+                    })?,
+                    &path,
+                )?;
+                let stored = target
+                    .existing
+                    .as_ref()
+                    .map_or(Ok(Vec::new()), |(key, _)| versions::all(tx, key))?;
+                Ok::<_, ApiError>((target, stored))
+            })
+            .await?;
+        let key = target.existing.as_ref().map(|(key, _)| key);
+        key.map_or(Ok(()), |key| request.check_continues(key, &stored))?;
+        if request.values.is_none() {
+            return Ok(request.compare(key, &stored));
+        }
+        let is_new = key.is_none();
+        let (writable, sealer) = self.writable(call, target).await?;
+        self.core
+            .store
+            .write(move |tx| {
+                let (_, key) = writable.load(tx)?;
+                if !is_new {
+                    request.check_continues(&key, &versions::all(tx, &key)?)?;
+                }
+                request.store(tx, Key { metadata: request.metadata.clone(), ..key }, &sealer)
+            })
+            .await
+    }
+}
+
+impl ImportKey {
+    fn check(&self, clean: &str) -> Result<(), ApiError> {
+        let Metadata { oldest_version, current_version, revision, settings, .. } = self.metadata;
+        let counts_fit = (0..=current_version).contains(&oldest_version)
+            && current_version < MAX_VERSION
+            && (0..MAX_VERSION).contains(&revision);
+        let versions_fit = self
+            .versions
+            .iter()
+            .all(|version| (oldest_version.max(1)..=current_version).contains(&version.number));
+        if clean.is_empty()
+            || clean != self.path
+            || !counts_fit
+            || !versions_fit
+            || settings.delete_version_after < 0
+        {
+            return Err(ApiError::constraint("the key's path or metadata is not consistent"));
+        }
+        Ok(())
+    }
+
+    /// Nothing that was done here is ever overwritten, and the source must only have moved on.
+    fn check_continues(&self, key: &Key, stored: &[Version]) -> Result<(), ApiError> {
+        let created: BTreeMap<_, _> =
+            self.versions.iter().map(|version| (version.number, version.created_at)).collect();
+        let is_same_key = key.metadata.created_at == self.metadata.created_at
+            && key.metadata.current_version <= self.metadata.current_version
+            && stored.iter().all(|version| {
+                created.get(&version.number).is_none_or(|time| *time == version.created_at)
+            });
+        match (is_same_key, key.is_import) {
+            (true, true) => Ok(()),
+            (_, false) => Err(ApiError::new(
+                "ConflictException",
+                "it has been written to here, and was left as it is",
+            )),
+            (false, true) => Err(ApiError::new(
+                "ConflictException",
+                "the key here has another history, and was left as it is",
+            )),
+        }
+    }
+
+    fn compare(&self, key: Option<&Key>, stored: &[Version]) -> ImportState {
+        let stored: BTreeMap<_, _> =
+            stored.iter().map(|version| (version.number, version)).collect();
+        let is_same = |version: &Version| {
+            stored
+                .get(&version.number)
+                .is_some_and(|ours| Version { has_data: false, ..**ours } == *version)
+        };
+        let lacks_data = |version: &&Version| {
+            !version.destroyed
+                && stored.get(&version.number).is_none_or(|ours| !ours.has_data && !ours.destroyed)
+        };
+        ImportState {
+            is_up_to_date: key.is_some_and(|key| key.metadata == self.metadata)
+                && self.versions.iter().all(is_same),
+            missing: self
+                .versions
+                .iter()
+                .filter(lacks_data)
+                .map(|version| version.number)
+                .collect(),
+        }
+    }
+
+    fn store(&self, tx: &Tx<'_>, key: Key, sealer: &Sealer) -> Result<ImportState, ApiError> {
+        let missing = self.compare(None, &versions::all(tx, &key)?).missing;
+        for version in &self.versions {
+            let value = self
+                .values
+                .as_ref()
+                .and_then(|values| values.get(&version.number))
+                .filter(|_| missing.contains(&version.number));
+            let data = value
+                .map(|value| Document::parse(value.0.expose()))
+                .transpose()
+                .map_err(ApiError::constraint)?;
+            versions::save(
+                tx,
+                &key,
+                version,
+                data.map(|data| sealer.seal(version.number, &data)).transpose()?,
+            )?;
+            if version.destroyed {
+                versions::destroy(tx, &key, version.number)?;
+            }
+        }
+        versions::push_out(tx, &key)?;
+        key.save_imported(tx)?;
+        Ok(self.compare(Some(&key), &versions::all(tx, &key)?))
+    }
+}

@@ -1,0 +1,140 @@
+//! JSON in which only objects are taken apart, so that every number keeps all of its digits.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+use serde_json::value::{RawValue, to_raw_value};
+
+const MAX_DEPTH: usize = 128;
+
+#[derive(Clone, Serialize)]
+#[serde(untagged)]
+pub enum Document {
+    Object(BTreeMap<String, Document>),
+    /// Anything else, as it was written.
+    Leaf(Box<RawValue>),
+}
+
+impl Document {
+    /// Errors give a position, and never quote the input.
+    pub fn parse(bytes: &[u8]) -> Result<Self, String> {
+        if depth(bytes) > MAX_DEPTH {
+            return Err(format!("nested deeper than {MAX_DEPTH} levels"));
+        }
+        Self::from_raw(serde_json::from_slice(bytes).map_err(|cause| cause.to_string())?)
+    }
+
+    pub fn of(value: &impl Serialize) -> Self {
+        to_raw_value(value).map_or_else(|_| Self::null(), Self::Leaf)
+    }
+
+    pub fn null() -> Self {
+        Self::Leaf(RawValue::NULL.to_owned())
+    }
+
+    pub fn is_null(&self) -> bool {
+        self.leaf() == Some("null")
+    }
+
+    pub fn leaf(&self) -> Option<&str> {
+        match self {
+            Self::Leaf(raw) => Some(raw.get()),
+            Self::Object(_) => None,
+        }
+    }
+
+    pub fn as_string(&self) -> Option<String> {
+        serde_json::from_str(self.leaf()?).ok()
+    }
+
+    pub fn as_list(&self) -> Option<Vec<Self>> {
+        serde_json::from_str::<Vec<&RawValue>>(self.leaf()?)
+            .ok()?
+            .into_iter()
+            .map(|item| Self::from_raw(item).ok())
+            .collect()
+    }
+
+    /// Applies a JSON merge patch (RFC 7396).
+    pub fn merged(self, patch: Self) -> Self {
+        let Self::Object(changes) = patch else { return patch };
+        let mut members = if let Self::Object(members) = self { members } else { BTreeMap::new() };
+        for (name, change) in changes {
+            let before = members.remove(&name).unwrap_or_else(Self::null);
+            if !change.is_null() {
+                members.insert(name, before.merged(change));
+            }
+        }
+        Self::Object(members)
+    }
+
+    /// The same keys, with null for every value and for all below `levels`.
+    pub fn outline(self, levels: usize) -> Self {
+        let Self::Object(members) = self else { return Self::null() };
+        let member = |value| match value {
+            Self::Object(inner) if levels > 1 && !inner.is_empty() => {
+                Self::Object(inner).outline(levels - 1)
+            }
+            _ => Self::null(),
+        };
+        Self::Object(members.into_iter().map(|(name, value)| (name, member(value))).collect())
+    }
+
+    fn from_raw(raw: &RawValue) -> Result<Self, String> {
+        if !raw.get().starts_with('{') {
+            return Ok(Self::Leaf(raw.to_owned()));
+        }
+        let members: BTreeMap<String, &RawValue> =
+            serde_json::from_str(raw.get()).map_err(|cause| cause.to_string())?;
+        members
+            .into_iter()
+            .map(|(name, value)| Ok((name, Self::from_raw(value)?)))
+            .collect::<Result<_, _>>()
+            .map(Self::Object)
+    }
+}
+
+/// Counted before parsing, because the parser skips over raw values without any limit.
+fn depth(json: &[u8]) -> usize {
+    let (mut depth, mut deepest, mut in_string, mut escaped) = (0_usize, 0, false, false);
+    for byte in json {
+        match (in_string, byte) {
+            (true, _) if escaped => escaped = false,
+            (true, b'\\') => escaped = true,
+            (_, b'"') => in_string = !in_string,
+            (false, b'{' | b'[') => depth += 1,
+            (false, b'}' | b']') => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        deepest = deepest.max(depth);
+    }
+    deepest
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str) -> Document {
+        Document::parse(text.as_bytes()).unwrap()
+    }
+
+    #[test]
+    fn a_patch_keeps_every_digit() {
+        let patched =
+            parse(r#"{"a": {"n": 1.10, "gone": 1}, "big": 123456789012345678901234567890}"#)
+                .merged(parse(r#"{"a": {"gone": null, "new": {"x": null, "e": 1E+2}}}"#));
+        assert_eq!(
+            serde_json::to_string(&patched).unwrap(),
+            r#"{"a":{"n":1.10,"new":{"e":1E+2}},"big":123456789012345678901234567890}"#
+        );
+    }
+
+    #[test]
+    fn nesting_is_limited_but_brackets_in_strings_do_not_count() {
+        let nested = |depth| ["[".repeat(depth), "]".repeat(depth)].concat();
+        assert!(Document::parse(nested(MAX_DEPTH).as_bytes()).is_ok());
+        assert!(Document::parse(nested(MAX_DEPTH + 1).as_bytes()).is_err());
+        assert!(Document::parse(format!(r#""\"{}""#, nested(1000)).as_bytes()).is_ok());
+    }
+}

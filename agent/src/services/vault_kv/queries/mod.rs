@@ -1,0 +1,5 @@
+//! The KV engine's SQL.
+
+mod keys;
+mod mounts;
+pub mod versions;

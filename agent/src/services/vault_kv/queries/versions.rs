@@ -1,0 +1,69 @@
+use crate::services::vault_kv::key::{Key, Version};
+use crate::store::{Row, StoreError, Tx};
+
+pub fn all(tx: &Tx<'_>, key: &Key) -> Result<Vec<Version>, StoreError> {
+    let select = "SELECT number, created_at, deleted_at, destroyed, length(sealed) AS size FROM kv_versions WHERE key_id = $1 ORDER BY number";
+    tx.all(select, &[&key.id], read)
+}
+
+/// A version with its sealed data, which is empty if it has none.
+pub fn find(tx: &Tx<'_>, key: &Key, number: i64) -> Result<Option<(Version, Vec<u8>)>, StoreError> {
+    let select =
+        "SELECT *, length(sealed) AS size FROM kv_versions WHERE key_id = $1 AND number = $2";
+    tx.first(select, &[&key.id, &number], |row| {
+        Ok((read(row)?, row.get::<Option<_>>("sealed")?.unwrap_or_default()))
+    })
+}
+
+/// Adds a version or changes its times. Data that it already has stays.
+pub fn save(
+    tx: &Tx<'_>,
+    key: &Key,
+    version: &Version,
+    sealed: Option<Vec<u8>>,
+) -> Result<(), StoreError> {
+    let upsert = "INSERT INTO kv_versions (key_id, number, created_at, deleted_at, destroyed, sealed) VALUES ($1, $2, $3, $4, 0, $5)
+                  ON CONFLICT (key_id, number) DO UPDATE SET deleted_at = $4, sealed = coalesce(kv_versions.sealed, $5)";
+    tx.execute(
+        upsert,
+        &[
+            &key.id,
+            &version.number,
+            &version.created_at.to_string(),
+            &version.deleted_at.map(|time| time.to_string()),
+            &sealed,
+        ],
+    )
+    .map(drop)
+}
+
+/// The one way in which a version's data ends. Its record stays.
+pub fn destroy(tx: &Tx<'_>, key: &Key, number: i64) -> Result<(), StoreError> {
+    tx.erase("UPDATE kv_versions SET destroyed = 1, sealed = NULL WHERE key_id = $1 AND number = $2 AND destroyed = 0", &[&key.id, &number]).map(drop)
+}
+
+/// Destroys and forgets the versions before the key's oldest.
+pub fn push_out(tx: &Tx<'_>, key: &Key) -> Result<(), StoreError> {
+    let oldest = key.metadata.oldest_version;
+    for number in tx.values(
+        "SELECT number FROM kv_versions WHERE key_id = $1 AND number < $2",
+        &[&key.id, &oldest],
+    )? {
+        destroy(tx, key, number)?;
+    }
+    tx.execute("DELETE FROM kv_versions WHERE key_id = $1 AND number < $2", &[&key.id, &oldest])
+        .map(drop)
+}
+
+fn read(row: &Row<'_>) -> Result<Version, StoreError> {
+    Ok(Version {
+        number: row.get("number")?,
+        created_at: row.parse("created_at")?,
+        deleted_at: row
+            .get::<Option<String>>("deleted_at")?
+            .map(|_| row.parse("deleted_at"))
+            .transpose()?,
+        destroyed: row.get("destroyed")?,
+        has_data: row.get::<Option<i64>>("size")?.is_some(),
+    })
+}
