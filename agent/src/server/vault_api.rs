@@ -26,7 +26,9 @@ impl Router {
         }
         let (action, effect) = protocol::likely_action(head);
         let trail = Trail::new(&self.services.core, origin, action);
-        trail.set_resource(head.uri.path().trim_start_matches(protocol::PREFIX));
+        trail.set_resource(protocol::without_token(
+            head.uri.path().trim_start_matches(protocol::PREFIX),
+        ));
         let request_id = trail.request_id.clone();
         let outcome = match self.read_and_authenticate(head, body, origin, &trail).await {
             Err(error) => trail.finish(Err(error)).await,

@@ -100,17 +100,33 @@ impl Policy {
         decisions.max().unwrap_or(Decision::NotAllowed)
     }
 
-    /// Whether a statement allows one of the lower-case `actions` somewhere under `prefix`.
-    /// Conditions and denials are left out, so this must never stand in for [`Policy::evaluate`].
+    /// Whether one of the lower-case `actions` may be allowed somewhere under `prefix`.
+    /// It leaves out conditions, so it must never stand in for [`Policy::evaluate`].
     pub fn reaches_under(&self, actions: &[&str], prefix: &str, context: &Context) -> bool {
-        self.statements.iter().any(|Statement { allows, actions: allowed, resources, .. }| {
+        let may_allow = |Statement { allows, resources, .. }: &Statement| {
             *allows
-                && actions.iter().any(|action| allowed.selects(action, context))
                 && (resources.negated
                     || resources
                         .patterns
                         .iter()
                         .any(|pattern| pattern.can_start_with(prefix, context)))
+        };
+        let denies_all = |Statement { allows, resources, conditions, .. }: &Statement| {
+            !allows
+                && conditions.is_empty()
+                && !resources.negated
+                && resources
+                    .patterns
+                    .iter()
+                    .any(|pattern| pattern.is_open_ended() && pattern.is_like(prefix, context))
+        };
+        actions.iter().any(|action| {
+            let relevant = || {
+                self.statements
+                    .iter()
+                    .filter(|statement| statement.actions.selects(action, context))
+            };
+            relevant().any(may_allow) && !relevant().any(denies_all)
         })
     }
 }

@@ -54,6 +54,10 @@ impl Pattern {
         Some(self.resolve(context)?.into_iter().map(character).collect())
     }
 
+    pub fn is_open_ended(&self) -> bool {
+        matches!(self.0.last(), Some(Part::Symbol(Symbol::AnyRun)))
+    }
+
     pub fn has_variables(&self) -> bool {
         self.0.iter().any(|part| matches!(part, Part::Variable { .. }))
     }

@@ -10,18 +10,18 @@ use clap::Subcommand;
 use serde::Serialize;
 use serde_json::json;
 
-use remote::Remote;
+use remote::{Refused, Remote};
 
 use super::output::warn;
 use super::progress::Progress;
 use super::{Client, Output, input};
-use crate::aws::constraints::SecretText;
+use crate::aws::constraints::SecretBlob;
 use crate::aws::json_protocol::ErrorBody;
 use crate::http_client::Endpoint;
 use crate::services::admin::API;
 use crate::services::vault_kv::import::{ImportKey, ImportState, Settings};
 
-/// Values are sent together up to this size, which leaves room for escaping within a body's limit.
+/// Values are sent together up to this size, which leaves room for base64 within a body's limit.
 const BATCH_BYTES: usize = 512 * 1024;
 const MAX_FOLDER_BYTES: usize = 4096;
 
@@ -89,8 +89,8 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
     for (done, path) in paths.iter().enumerate() {
         progress.set(done as u64, paths.len() as u64);
         match importer.copy_key(path).await {
-            // The agent's refusal of one key does not concern the others.
-            Err(error) if error.is::<ErrorBody>() => {
+            // The refusal of one key, by either side, does not concern the others.
+            Err(error) if error.is::<ErrorBody>() || error.is::<Refused>() => {
                 drop(importer.summary.skipped.insert(path.clone(), error.to_string()))
             }
             outcome => outcome
@@ -127,7 +127,14 @@ impl Importer<'_> {
             if folder.len() > MAX_FOLDER_BYTES {
                 bail!("the source's folders go deeper than any path can");
             }
-            for name in self.source.list(self.from, &folder).await.context("the source")? {
+            let names = match self.source.list(self.from, &folder).await {
+                Err(error) if error.is::<Refused>() && !folder.is_empty() => {
+                    self.summary.skipped.insert(folder, error.to_string());
+                    continue;
+                }
+                names => names.context("the source")?,
+            };
+            for name in names {
                 if name.ends_with('/') { &mut folders } else { &mut paths }
                     .push(format!("{folder}{name}"));
             }
@@ -165,7 +172,7 @@ impl Importer<'_> {
             request
                 .values
                 .get_or_insert_default()
-                .insert(number, SecretText(data.into_bytes().into()));
+                .insert(number, SecretBlob(data.into_bytes().into()));
         }
         if is_changed {
             request.values.get_or_insert_default();

@@ -21,6 +21,11 @@ use crate::services::vault_kv::protocol::duration;
 const TIMEOUT: Duration = Duration::from_secs(90);
 const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
 
+/// The server works, but will not do this.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Refused(String);
+
 pub struct Remote {
     connection: Connection,
     headers: Vec<(&'static str, HeaderValue)>,
@@ -180,7 +185,7 @@ impl Remote {
         let shown: Option<Shown> = self
             .call("GET", &format!("{mount}/data/{path}"), &format!("?version={number}"), None)
             .await?;
-        Ok(shown.map(|shown| shown.data.get().to_owned()))
+        Ok(shown.map(|shown| without_html_escapes(shown.data.get())))
     }
 
     /// The reply's `data`, or `None` for a 204 or a 404.
@@ -216,13 +221,22 @@ impl Remote {
                 let errors = serde_json::from_slice::<Value>(reply.body())
                     .map(|body| crate::cli::output::cell(&body["errors"]))
                     .unwrap_or_default();
-                bail!(
+                let message = format!(
                     "{path}: {status}: {}",
                     errors.split_whitespace().collect::<Vec<_>>().join(" ")
-                )
+                );
+                let is_refusal = matches!(status, StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN);
+                Err(if is_refusal { Refused(message).into() } else { anyhow!(message) })
             }
         }
     }
+}
+
+/// Go writes these in six bytes each, which could take a value over the limit on a body.
+fn without_html_escapes(json: &str) -> String {
+    let plain =
+        |part: &str| part.replace(r"\u003c", "<").replace(r"\u003e", ">").replace(r"\u0026", "&");
+    json.split(r"\\").map(plain).collect::<Vec<_>>().join(r"\\")
 }
 
 impl TryFrom<ShownSettings> for Settings {

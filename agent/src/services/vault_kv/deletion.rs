@@ -77,6 +77,7 @@ impl Kv {
             .store
             .write(move |tx| {
                 let (mount, key) = writable.load(tx)?;
+                let mut is_changed = false;
                 let numbers = numbers.unwrap_or_else(|| [key.metadata.current_version].into());
                 for version in versions::all(tx, &key)?
                     .into_iter()
@@ -85,6 +86,7 @@ impl Kv {
                     let deleted_at = match change {
                         Endpoint::Destroy => {
                             versions::destroy(tx, &key, version.number)?;
+                            is_changed = true;
                             continue;
                         }
                         Endpoint::Undelete if version.has_data => {
@@ -94,8 +96,12 @@ impl Kv {
                         _ => continue,
                     };
                     versions::save(tx, &key, &Version { deleted_at, ..version }, None)?;
+                    is_changed = true;
                 }
-                Ok::<_, ApiError>(key.save(tx)?)
+                if is_changed {
+                    key.save(tx)?;
+                }
+                Ok::<_, ApiError>(())
             })
             .await?;
         if change == Endpoint::Destroy {

@@ -11,7 +11,7 @@ use super::protocol::{Document, clean_path};
 use super::queries::versions;
 use super::{Kv, Mount, Target};
 use crate::aws::ApiError;
-use crate::aws::constraints::SecretText;
+use crate::aws::constraints::SecretBlob;
 use crate::services::{Call, Resource};
 use crate::store::Tx;
 
@@ -25,7 +25,7 @@ pub struct ImportKey {
     pub metadata: Metadata,
     pub versions: Vec<Version>,
     /// JSON text, by version. Without this member, the call only says what it would do.
-    pub values: Option<BTreeMap<i64, SecretText<{ 32 << 20 }>>>,
+    pub values: Option<BTreeMap<i64, SecretBlob<{ 32 << 20 }>>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -103,7 +103,7 @@ impl ImportKey {
         Ok(())
     }
 
-    /// Nothing that was done here is ever overwritten, and the source must only have moved on.
+    /// A key that was changed here is never overwritten, and the source must only have moved on.
     fn check_continues(&self, key: &Key, stored: &[Version]) -> Result<(), ApiError> {
         let created: BTreeMap<_, _> =
             self.versions.iter().map(|version| (version.number, version.created_at)).collect();

@@ -32,6 +32,7 @@ const TUNE_SCHEMA: Schema = Schema::with_path(&[
     ("options", Kind::Map),
     ("default_lease_ttl", Kind::Text),
     ("max_lease_ttl", Kind::Text),
+    // OpenBao accepts it here without applying it, too.
     ("force_no_cache", Kind::Boolean),
 ]);
 
@@ -211,8 +212,7 @@ impl Kv {
 
 impl Options {
     fn configure(&mut self, name: &str, value: &Document) -> Result<(), ApiError> {
-        let text =
-            value.loose_text("").unwrap_or_else(|_| value.leaf().unwrap_or("{…}").to_owned());
+        let text = value.loose_text("").unwrap_or_else(|_| json!(value).to_string());
         let seconds = || match text.as_str() {
             "system" => Ok(0),
             text => {
@@ -224,7 +224,7 @@ impl Options {
             ("max_lease_ttl", _) => self.max_lease_ttl = seconds()?,
             ("force_no_cache", flag) => self.force_no_cache = ["1", "true"].contains(&flag),
             // Clients send every member, most of them empty.
-            (_, "" | "0" | "[]") | ("listing_visibility", "hidden") => {}
+            (_, "" | "0" | "[]" | "{}") | ("listing_visibility", "hidden") => {}
             _ => return Err(bad_request(format!("the mount setting {name} is not supported"))),
         }
         Ok(())
@@ -284,15 +284,17 @@ fn is_reserved(path: &str) -> bool {
     RESERVED.iter().any(|reserved| path.starts_with(reserved))
 }
 
-/// Whether the options ask for version 2. Any other option is refused.
+/// Whether the options ask for version 2. Terraform configurations often repeat the type there.
 fn requested_version(fields: &Fields) -> Result<bool, ApiError> {
     let Some(Document::Object(options)) = fields.map("options") else { return Ok(false) };
-    match options
-        .iter()
-        .find(|(name, value)| *name != "version" || value.loose_text("").as_deref() != Ok("2"))
-    {
+    match options.iter().find(|(name, value)| {
+        !matches!(
+            (name.as_str(), value.loose_text("").as_deref()),
+            ("version", Ok("2")) | ("type", Ok("kv-v2"))
+        )
+    }) {
         Some(_) => Err(only_version_2()),
-        None => Ok(!options.is_empty()),
+        None => Ok(options.contains_key("version")),
     }
 }
 

@@ -16,6 +16,14 @@ const RENEW_SCHEMA: Schema = Schema::plain(&[("increment", Kind::Seconds), ("tok
 const CAPABILITIES_SCHEMA: Schema =
     Schema::plain(&[("paths", Kind::Texts), ("path", Kind::Texts), ("token", Kind::Text)]);
 const MAX_PATHS: usize = 100;
+/// What needs no `Allow`.
+const OPEN: [(&str, Operation); 5] = [
+    ("auth/token/lookup-self", Operation::Read),
+    ("auth/token/renew-self", Operation::Write),
+    ("auth/token/revoke-self", Operation::Write),
+    ("sys/capabilities-self", Operation::Write),
+    ("sys/internal/ui/mounts", Operation::Read),
+];
 
 impl Kv {
     /// `rest` is what follows `auth/`. A token may use these on itself unless a policy denies it.
@@ -151,16 +159,12 @@ fn capabilities_on(call: &Call, path: &str) -> Vec<&'static str> {
         return vec!["root"];
     }
     let allowed = ACTIONS.into_iter().filter(|action| {
-        let is_folder = *action == Operation::List.action() || path.ends_with('/');
-        call.require(
-            action,
-            &Resource::default().named(&if is_folder {
-                format!("{clean}/")
-            } else {
-                clean.clone()
-            }),
-        )
-        .is_ok()
+        let slash = if *action == Operation::List.action() { "/" } else { "" };
+        let resource = Resource::default().named(&format!("{clean}{slash}"));
+        let is_open =
+            OPEN.iter().any(|(path, operation)| *path == clean && operation.action() == *action);
+        call.require(action, &if is_open { resource.open_unless_denied() } else { resource })
+            .is_ok()
     });
     Some(allowed.map(|action| action.trim_start_matches("kv:")).collect::<Vec<_>>())
         .filter(|names| !names.is_empty())

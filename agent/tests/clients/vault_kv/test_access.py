@@ -415,3 +415,11 @@ def test_reads_writes_and_denials_are_audited_without_values(token_agent):
     written = json.dumps(token_agent.audit_records()) + token_agent.log()
     assert field not in written
     assert value not in written
+
+
+def test_a_token_in_the_path_stays_out_of_the_audit_log(token_agent, admin):
+    assert admin("GET", f"auth/token/lookup/{admin.token}")[0] == 404
+    assert RawClient(token_agent.url, None)("POST", f"auth/token/renew/{admin.token}")[0] == 403
+    resources = [record.get("resource") for record in token_agent.audit_records()]
+    assert "auth/token/lookup/" in resources
+    assert admin.token not in str(token_agent.audit_records())

@@ -269,3 +269,27 @@ def test_a_source_that_cannot_be_used_is_one_clear_line(openbao, target, run_imp
             assert line.startswith("keyward: ")
             assert problem in line
     assert target.call("GET", "sys/mounts")[1]["data"] == mounts
+
+
+def test_a_key_that_the_source_refuses_does_not_stop_the_others(
+    openbao, source, target, run_import
+):
+    source.put("a", "hidden")
+    source.put("b", "<" * 500_000 + r"\u003c")
+    rules = {f"{source.name}/*": {"capabilities": ["read", "list"]}}
+    rules[f"{source.name}/data/a"] = {"capabilities": ["deny"]}
+    openbao.call("PUT", f"sys/policies/acl/{source.name}", {"policy": json.dumps({"path": rules})})
+    assert list(json.loads(run_import("--json", status=1).stdout)["Skipped"]) == ["a"]
+    assert target.value("b") == source.value("b")
+
+
+def test_an_undelete_here_that_finds_no_data_does_not_block_the_next_run(
+    source, target, run_import
+):
+    source.put("key", "one")
+    source.change("DELETE", "data/key")
+    run_import()
+    for side in (target, source):
+        side.change("POST", "undelete/key", {"versions": [1]})
+    run_import()
+    assert target.value("key") == "one"

@@ -3,9 +3,11 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 use serde_json::value::{RawValue, to_raw_value};
 
 const MAX_DEPTH: usize = 128;
+pub(super) const MAX_ITEMS: usize = 10_000;
 
 #[derive(Clone, Serialize)]
 #[serde(untagged)]
@@ -47,9 +49,11 @@ impl Document {
         serde_json::from_str(self.leaf()?).ok()
     }
 
+    /// `None` also for a list that is too long to be a parameter.
     pub fn as_list(&self) -> Option<Vec<Self>> {
         serde_json::from_str::<Vec<&RawValue>>(self.leaf()?)
-            .ok()?
+            .ok()
+            .filter(|items| items.len() <= MAX_ITEMS)?
             .into_iter()
             .map(|item| Self::from_raw(item).ok())
             .collect()
@@ -81,17 +85,34 @@ impl Document {
     }
 
     fn from_raw(raw: &RawValue) -> Result<Self, String> {
-        if !raw.get().starts_with('{') {
-            return Ok(Self::Leaf(raw.to_owned()));
-        }
-        let members: BTreeMap<String, &RawValue> =
-            serde_json::from_str(raw.get()).map_err(|cause| cause.to_string())?;
-        members
-            .into_iter()
-            .map(|(name, value)| Ok((name, Self::from_raw(value)?)))
-            .collect::<Result<_, _>>()
-            .map(Self::Object)
+        Self::take(&mut raw.get())
     }
+
+    /// Takes one value off text that is known to be JSON. Each byte is read once, however deep.
+    fn take(rest: &mut &str) -> Result<Self, String> {
+        if !skip(rest, '{') {
+            return take_next(rest).map(Self::Leaf);
+        }
+        let mut members = BTreeMap::new();
+        while !skip(rest, '}') {
+            let name = take_next(rest)?;
+            skip(rest, ':');
+            members.insert(name, Self::take(rest)?);
+            skip(rest, ',');
+        }
+        Ok(Self::Object(members))
+    }
+}
+
+fn skip(rest: &mut &str, mark: char) -> bool {
+    rest.trim_start().strip_prefix(mark).map(|after| *rest = after).is_some()
+}
+
+fn take_next<T: DeserializeOwned>(rest: &mut &str) -> Result<T, String> {
+    let mut values = serde_json::Deserializer::from_str(rest).into_iter();
+    let value = values.next().ok_or("unexpected end")?.map_err(|cause| cause.to_string())?;
+    *rest = rest.get(values.byte_offset()..).unwrap_or("");
+    Ok(value)
 }
 
 /// Counted before parsing, because the parser skips over raw values without any limit.

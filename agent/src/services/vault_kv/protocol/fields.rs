@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use super::document::MAX_ITEMS;
 use super::{Document, duration};
 
 pub struct Schema {
@@ -140,7 +141,7 @@ fn each<T>(
     let items = match (value.as_list(), value.scalar()) {
         (Some(items), _) => items,
         (_, Some(text)) if text.is_empty() => Vec::new(),
-        (_, Some(text)) => text.split(',').map(|item| Document::of(&item)).collect(),
+        (_, Some(text)) => text.splitn(MAX_ITEMS, ',').map(|item| Document::of(&item)).collect(),
         _ if value.is_null()
             || matches!(value, Document::Object(members) if members.is_empty()) =>
         {
@@ -195,9 +196,14 @@ impl Document {
             };
         };
         let mut members = BTreeMap::new();
-        for (index, item) in items.iter().enumerate() {
-            if let Self::Object(more) = item.loose_map(&format!("{place}[{index}]"))? {
-                members.extend(more);
+        for (index, item) in items.into_iter().enumerate() {
+            match item {
+                Self::Object(more) => members.extend(more),
+                null if null.is_null() => {}
+                other => {
+                    return Err(other
+                        .unconvertible(&format!("{place}[{index}]"), "map[string]interface {}"));
+                }
             }
         }
         Ok(Self::Object(members))

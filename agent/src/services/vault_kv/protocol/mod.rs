@@ -12,5 +12,5 @@ pub use fields::{Fields, Kind, Schema};
 pub use reply::{Reply, response};
 pub use request::{
     ACTIONS, CREATE, Operation, PREFIX, Request, clean_path, is_printable, likely_action,
-    redirect_to_clean_path,
+    redirect_to_clean_path, without_token,
 };

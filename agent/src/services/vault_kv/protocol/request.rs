@@ -86,7 +86,7 @@ impl Request {
         let decoded =
             percent_decode_str(head.uri.path().strip_prefix(PREFIX).unwrap_or("")).decode_utf8();
         let decoded = decoded.map_err(|_| bad_request("the path is not UTF-8"))?;
-        let mut path = clean_path(&decoded)?;
+        let mut path = without_token(&clean_path(&decoded)?).to_owned();
         if matches!(operation, Operation::Write | Operation::Patch) && decoded.ends_with('/') {
             return Err(bad_request("cannot write to a path ending in '/'"));
         }
@@ -127,6 +127,11 @@ pub fn clean_path(decoded: &str) -> Result<String, ApiError> {
         )));
     }
     Ok(segments.join("/"))
+}
+
+/// Old clients put a token in the path, which goes to the audit log.
+pub fn without_token(path: &str) -> &str {
+    path.find("kwt.").filter(|_| path.starts_with("auth")).map_or(path, |start| &path[..start])
 }
 
 pub fn is_printable(text: &str) -> bool {
