@@ -34,6 +34,18 @@ pub fn printable(text: &str) -> String {
     escaped
 }
 
+/// For a POSIX shell.
+pub fn quoted(value: &str) -> String {
+    format!("'{}'", value.replace('\'', r"'\''"))
+}
+
+/// The same, but only if it needs quotes.
+pub fn shell_word(value: &str) -> String {
+    let is_plain =
+        value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/:.,=_+@-".contains(&byte));
+    if is_plain && !value.is_empty() { value.to_owned() } else { quoted(value) }
+}
+
 /// Cuts `text` to about `limit` bytes, and marks the cut.
 pub fn shortened(text: &str, limit: usize) -> String {
     if text.len() <= limit {

@@ -8,7 +8,7 @@ use hyper::http::request::Parts;
 use super::credentials::{self, AccessKey};
 use super::sessions::Session;
 use super::sigv4::{self, SignatureError, SignedRequest};
-use super::tokens::{PresentedToken, Token};
+use super::tokens::{Holder, PresentedToken, Token};
 use super::users::User;
 use super::{Caller, Origin, Peer};
 use crate::clock::{Clock, SharedClock, SystemClock};
@@ -29,9 +29,14 @@ pub struct Authenticator {
 
 pub struct Authenticated {
     pub caller: Caller,
-    /// What a signature was made for.
-    pub scope: Option<Scope>,
+    /// Who made the signature, and what for.
+    pub signature: Option<(Signer, Scope)>,
     pub token: Option<PresentedToken>,
+}
+
+pub enum Signer {
+    AccessKey { id: String, user_id: String },
+    Session { id: String, expires_at: jiff::Timestamp },
 }
 
 #[derive(Clone, Debug)]
@@ -91,7 +96,7 @@ impl Authenticator {
         signatures.extend(SignedRequest::from_query(request)?);
         tokens.dedup();
 
-        let unscoped = |caller| Authenticated { caller, scope: None, token: None };
+        let unscoped = |caller| Authenticated { caller, signature: None, token: None };
         match (&signatures[..], &tokens[..], origin) {
             ([signed], [], _) => self.by_signature(signed, body, credential).await,
             ([], [token], _) => self.by_token(token, credential).await,
@@ -112,39 +117,46 @@ impl Authenticator {
             Some(signed.access_key_id.clone()).filter(|id| credentials::looks_like_id(id));
         // Clients sign with the real time, whatever time the services are given.
         signed.check_time(SystemClock.now())?;
-        let (secret, caller) = match self.secret_and_caller(signed).await {
+        let (secret, caller, signer) = match self.secret_and_caller(signed).await {
             Err(AuthError::Unavailable(KeyError::Overtaken)) => {
                 self.secret_and_caller(signed).await?
             }
             found => found?,
         };
         signed.verify(&secret, body)?;
-        Ok(Authenticated { caller, scope: Some(signed.scope.clone()), token: None })
+        Ok(Authenticated { caller, signature: Some((signer, signed.scope.clone())), token: None })
     }
 
     async fn secret_and_caller(
         &self,
         signed: &SignedRequest<'_>,
-    ) -> Result<(Secret, Caller), AuthError> {
+    ) -> Result<(Secret, Caller, Signer), AuthError> {
         let (id, token) = (signed.access_key_id.clone(), sigv4::session_token(signed.request));
         let (account, now) = (self.account.clone(), self.clock.now());
-        let (sealed, caller) = self
+        let (sealed, caller, signer) = self
             .store
             .read(move |tx| match token {
                 Some(token) => {
                     let session = Session::find(tx, &id)?
                         .filter(|session| session.accepts(&token, now))
                         .ok_or(AuthError::Unknown)?;
-                    Ok::<_, AuthError>((session.secret, Caller::session(id, session.grant)))
+                    let signer =
+                        Signer::Session { id: id.clone(), expires_at: session.grant.expires_at };
+                    Ok::<_, AuthError>((
+                        session.secret,
+                        Caller::session(tx, &account, id, session.grant)?,
+                        signer,
+                    ))
                 }
                 None => {
                     let key = AccessKey::find(tx, &id)?.ok_or(AuthError::Unknown)?;
                     let user = User::with_id(tx, key.user_id())?;
-                    Ok((key.0, Caller::user(&account, user)))
+                    let signer = Signer::AccessKey { id, user_id: user.id.clone() };
+                    Ok((key.0, Caller::user(&account, user), signer))
                 }
             })
             .await?;
-        Ok((sealed.open(&self.envelope).await?, caller))
+        Ok((sealed.open(&self.envelope).await?, caller, signer))
     }
 
     async fn by_token(
@@ -152,12 +164,21 @@ impl Authenticator {
         token: &[u8],
         credential: &mut Option<String>,
     ) -> Result<Authenticated, AuthError> {
-        let hash = Token::hash(token);
-        let (record, user) = self
+        let (hash, account) = (Token::hash(token), self.account.clone());
+        let (record, caller) = self
             .store
             .read(move |tx| {
                 let token = Token::find(tx, &hash)?.ok_or(AuthError::Unknown)?;
-                Ok::<_, AuthError>((token.clone(), User::with_id(tx, &token.user_id)?))
+                let caller = match &token.holder {
+                    Holder::User { id, .. } => Caller::user(&account, User::with_id(tx, id)?),
+                    Holder::Session(id) => Caller::session(
+                        tx,
+                        &account,
+                        id.clone(),
+                        Session::find(tx, id)?.ok_or(AuthError::Unknown)?.grant,
+                    )?,
+                };
+                Ok::<_, AuthError>((token, caller))
             })
             .await?;
         *credential = Some(record.id.clone());
@@ -165,7 +186,7 @@ impl Authenticator {
             return Err(AuthError::Unknown);
         }
         let token = Some(PresentedToken { record, value: token.to_vec().into() });
-        Ok(Authenticated { caller: Caller::user(&self.account, user), scope: None, token })
+        Ok(Authenticated { caller, signature: None, token })
     }
 
     async fn by_peer(&self, peer: &Peer) -> Result<Caller, AuthError> {

@@ -55,18 +55,9 @@ impl SealedSecret {
             .open(&["access-key", &self.id, &self.holder], &self.sealed)?)
     }
 
-    pub(super) fn read(
-        tx: &Tx<'_>,
-        row: &Row<'_>,
-        holder_column: &str,
-    ) -> Result<Self, StoreError> {
+    pub(super) fn read(tx: &Tx<'_>, row: &Row<'_>, holder: String) -> Result<Self, StoreError> {
         let data_key = WrappedKey::load(tx, &row.get::<String>("data_key_id")?)?;
-        Ok(Self {
-            id: row.get("id")?,
-            holder: row.get(holder_column)?,
-            data_key,
-            sealed: row.get("sealed_secret")?,
-        })
+        Ok(Self { id: row.get("id")?, holder, data_key, sealed: row.get("sealed_secret")? })
     }
 }
 
@@ -94,7 +85,7 @@ impl AccessKey {
 
     pub fn find(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {
         tx.first("SELECT * FROM access_keys WHERE id = $1", &[&id], |row| {
-            SealedSecret::read(tx, row, "user_id").map(Self)
+            SealedSecret::read(tx, row, row.get("user_id")?).map(Self)
         })
     }
 }

@@ -1,23 +1,30 @@
-//! Short-lived credentials, which end with their time or with their owner.
+//! Short-lived credentials, which end with their time or with one of their owners.
+
+use std::collections::BTreeSet;
 
 use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 
+use super::Keys;
 use super::credentials::{SealedSecret, new_id};
-use super::policy::{Policy, PolicyKind};
 use super::tokens::Token;
 use crate::keys::KeyError;
 use crate::keys::envelope::{Envelope, WrappedKey};
 use crate::random;
 use crate::secret::Secret;
-use crate::store::{StoreError, Tx};
+use crate::store::{Json, StoreError, Tx};
 
 /// Who a session is, and what it may do.
-#[derive(Clone, Debug)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
     pub arn: String,
-    /// The id of the thing whose end is also the session's.
-    pub owner: String,
-    pub policy: Policy,
+    /// The things whose end is also the session's.
+    pub owners: BTreeSet<String>,
+    pub role_id: Option<String>,
+    /// With a role, this and the named policies only narrow the role's. Without, it is all there is.
+    pub policy: Option<String>,
+    pub named_policies: Vec<String>,
+    pub keys: Keys,
     pub expires_at: Timestamp,
 }
 
@@ -53,49 +60,37 @@ impl Session {
     }
 
     pub fn insert(&self, tx: &Tx<'_>) -> Result<(), KeyError> {
-        let (Grant { arn, owner, policy, expires_at }, SealedSecret { id, data_key, sealed, .. }) =
-            (&self.grant, &self.secret);
+        let (grant, SealedSecret { id, data_key, sealed, .. }) = (&self.grant, &self.secret);
         data_key.insert(tx)?;
-        let insert = "INSERT INTO sessions (id, arn, owner, policy, token_hash, data_key_id, sealed_secret, expires_at) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)";
+        let insert = "INSERT INTO sessions (id, granted, token_hash, data_key_id, sealed_secret, expires_at) VALUES ($1, $2, $3, $4, $5, $6)";
         tx.execute(
             insert,
-            &[
-                id,
-                arn,
-                owner,
-                &policy.text(),
-                &self.token_hash.expose(),
-                &data_key.id,
-                sealed,
-                expires_at,
-            ],
+            &[id, &Json(grant), &self.token_hash.expose(), &data_key.id, sealed, &grant.expires_at],
         )?;
+        for owner in &grant.owners {
+            tx.execute(
+                "INSERT INTO session_owners (session_id, owner) VALUES ($1, $2)",
+                &[id, owner],
+            )?;
+        }
         Ok(())
     }
 
     pub fn find(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {
         tx.first("SELECT * FROM sessions WHERE id = $1", &[&id], |row| {
-            let policy = Policy::parse(&row.get::<String>("policy")?, PolicyKind::Identity)
-                .map_err(StoreError::corrupt)?;
+            let grant: Grant = row.get::<Json<_>>("granted")?.0;
             Ok(Self {
-                grant: Grant {
-                    arn: row.get("arn")?,
-                    owner: row.get("owner")?,
-                    policy,
-                    expires_at: row.get("expires_at")?,
-                },
-                secret: SealedSecret::read(tx, row, "arn")?,
+                secret: SealedSecret::read(tx, row, grant.arn.clone())?,
                 token_hash: row.get::<Vec<u8>>("token_hash")?.into(),
+                grant,
             })
         })
     }
 }
 
 pub fn end_all_of(tx: &Tx<'_>, owner: &str) -> Result<(), StoreError> {
-    delete_keys(
-        tx,
-        tx.values("DELETE FROM sessions WHERE owner = $1 RETURNING data_key_id", &[&owner])?,
-    )
+    let delete = "DELETE FROM sessions WHERE id IN (SELECT session_id FROM session_owners WHERE owner = $1) RETURNING data_key_id";
+    delete_keys(tx, tx.values(delete, &[&owner])?)
 }
 
 pub fn any_expired(tx: &Tx<'_>, now: Timestamp) -> Result<bool, StoreError> {

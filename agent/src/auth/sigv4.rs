@@ -13,13 +13,14 @@ use crate::clock;
 use crate::secret::Secret;
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
-const DATE_FORMAT: &str = "%Y%m%dT%H%M%SZ";
+pub const DATE_FORMAT: &str = "%Y%m%dT%H%M%SZ";
 const MAX_SKEW: SignedDuration = SignedDuration::from_mins(15);
 const MAX_PRESIGNED_SECONDS: i64 = 7 * 24 * 3600;
-const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+pub const ENCODED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 const ENCODED_IN_PATH: &AsciiSet = &ENCODED.remove(b'/');
 /// Headers that decide what a request does, and so must be signed when present.
-const MUST_BE_SIGNED: [&str; 2] = ["host", "x-amz-target"];
+const MUST_BE_SIGNED: [&str; 4] = ["host", "x-amz-target", "x-amz-x509", "x-amz-x509-chain"];
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SignatureError {
@@ -38,11 +39,11 @@ pub struct SignedRequest<'a> {
     pub request: &'a Parts,
     pub access_key_id: String,
     pub scope: Scope,
-    time: Timestamp,
+    pub(super) time: Timestamp,
     /// How long a presigned request lasts.
     lifetime: Option<SignedDuration>,
     signed_headers: String,
-    signature: Vec<u8>,
+    pub(super) signature: Vec<u8>,
 }
 
 impl<'a> SignedRequest<'a> {
@@ -57,6 +58,11 @@ impl<'a> SignedRequest<'a> {
         let parts = parts.ok_or_else(|| {
             incomplete(format!("the Authorization header must start with {ALGORITHM} or Bearer"))
         })?;
+        Self::from_fields(request, parts)
+    }
+
+    /// `parts` is what follows the algorithm in the header.
+    pub(super) fn from_fields(request: &'a Parts, parts: &str) -> Result<Self, SignatureError> {
         let part = |name: &str| {
             let value =
                 parts.split(',').find_map(|part| part.trim().strip_prefix(name)?.strip_prefix('='));
@@ -135,13 +141,7 @@ impl<'a> SignedRequest<'a> {
     pub fn verify(&self, secret: &Secret, body: &[u8]) -> Result<(), SignatureError> {
         let day = day(self.time);
         let scope = [day.as_str(), &self.scope.region, &self.scope.service, "aws4_request"];
-        let request_hash = hex::encode(digest(&SHA256, &self.canonical_request(body)));
-        let string_to_sign = format!(
-            "{ALGORITHM}\n{}\n{}\n{request_hash}",
-            self.time.strftime(DATE_FORMAT),
-            scope.join("/")
-        );
-
+        let string_to_sign = self.string_to_sign(ALGORITHM, body, "%3D");
         let key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
         let first = key(Secret::from([b"AWS4", secret.expose()].concat()).expose());
         let signing_key = scope
@@ -193,11 +193,24 @@ impl<'a> SignedRequest<'a> {
         })
     }
 
-    fn canonical_request(&self, body: &[u8]) -> Vec<u8> {
+    /// `equals` is how a `=` in a value of the query is written.
+    pub(super) fn string_to_sign(&self, algorithm: &str, body: &[u8], equals: &str) -> String {
+        let request_hash = hex::encode(digest(&SHA256, &self.canonical_request(body, equals)));
+        format!(
+            "{algorithm}\n{}\n{}/{}/{}/aws4_request\n{request_hash}",
+            self.time.strftime(DATE_FORMAT),
+            day(self.time),
+            self.scope.region,
+            self.scope.service
+        )
+    }
+
+    fn canonical_request(&self, body: &[u8], equals: &str) -> Vec<u8> {
         let encode = |bytes: &[u8]| percent_encode(bytes, ENCODED).to_string();
         let signed_pairs = query_pairs(self.request).filter(|(key, _)| key != b"X-Amz-Signature");
-        let mut query: Vec<_> =
-            signed_pairs.map(|(key, value)| (encode(&key), encode(&value))).collect();
+        let mut query: Vec<_> = signed_pairs
+            .map(|(key, value)| (encode(&key), encode(&value).replace("%3D", equals)))
+            .collect();
         query.sort();
         let query: Vec<_> = query.iter().map(|(key, value)| format!("{key}={value}")).collect();
 

@@ -3,19 +3,44 @@
 use aws_lc_rs::digest::{SHA256, digest};
 use jiff::{SignedDuration, Timestamp};
 
+use super::Signer;
 use super::credentials::{SECRET_CHARS, new_id};
 use crate::secret::Secret;
 use crate::store::{StoreError, Tx};
 use crate::{clock, random};
 
+const MAX_LOGINS: u32 = 500;
+
 #[derive(Clone)]
 pub struct Token {
     pub id: String,
-    pub user_id: String,
+    pub holder: Holder,
     pub created_at: Timestamp,
     /// `None` if it never expires.
     pub lifetime: Option<Lifetime>,
     hash: Vec<u8>,
+}
+
+/// Whose rights a token has.
+#[derive(Clone)]
+pub enum Holder {
+    /// With the access key that logged in for the token, if one did.
+    User {
+        id: String,
+        access_key_id: Option<String>,
+    },
+    Session(String),
+}
+
+impl From<Signer> for Holder {
+    fn from(signer: Signer) -> Self {
+        match signer {
+            Signer::AccessKey { id, user_id } => {
+                Self::User { id: user_id, access_key_id: Some(id) }
+            }
+            Signer::Session { id, .. } => Self::Session(id),
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -41,21 +66,12 @@ impl Lifetime {
 
 impl Token {
     /// Returns the token's record, to be inserted, and the token itself.
-    pub fn generate(user_id: &str, lifetime: Option<Lifetime>, now: Timestamp) -> (Self, Secret) {
+    pub fn generate(holder: Holder, lifetime: Option<Lifetime>, now: Timestamp) -> (Self, Secret) {
         let token = Secret::from(
             [b"kwt.", random::text(random::ALPHANUMERIC, SECRET_CHARS).as_bytes()].concat(),
         );
         let hash = Self::hash(token.expose());
-        (
-            Self {
-                id: new_id("KWTK"),
-                user_id: user_id.to_owned(),
-                created_at: now,
-                lifetime,
-                hash,
-            },
-            token,
-        )
+        (Self { id: new_id("KWTK"), holder, created_at: now, lifetime, hash }, token)
     }
 
     /// A fast hash is enough for 238 random bits.
@@ -68,14 +84,44 @@ impl Token {
     }
 
     pub fn insert(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let insert = "INSERT INTO tokens (id, user_id, hash, created_at, ttl_seconds, renewable_until) VALUES ($1, $2, $3, $4, $5, $6)";
+        let insert = "INSERT INTO tokens (id, user_id, access_key_id, session_id, hash, created_at, ttl_seconds, renewable_until)
+                      VALUES ($1, $2, $3, $4, $5, $6, $7, $8)";
         let (seconds, until) =
             self.lifetime.map(|lifetime| (lifetime.seconds, lifetime.renewable_until)).unzip();
+        let [user, access_key, session] = self.holder_columns();
         tx.execute(
             insert,
-            &[&self.id, &self.user_id, &self.hash, &self.created_at, &seconds, &until],
+            &[
+                &self.id,
+                &user,
+                &access_key,
+                &session,
+                &self.hash,
+                &self.created_at,
+                &seconds,
+                &until,
+            ],
         )?;
         self.save_expiry(tx)
+    }
+
+    /// Pushes out the oldest of the tokens that the same credentials have logged in for.
+    pub fn insert_for_login(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+        let delete = "DELETE FROM tokens WHERE id IN (SELECT id FROM tokens WHERE access_key_id = $1 OR session_id = $2 ORDER BY created_at DESC LIMIT 10 OFFSET $3)";
+        let [_, access_key, session] = self.holder_columns();
+        tx.execute(delete, &[&access_key, &session, &MAX_LOGINS])?;
+        self.insert(tx)
+    }
+
+    pub fn delete(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+        tx.execute("DELETE FROM tokens WHERE id = $1", &[&self.id]).map(drop)
+    }
+
+    fn holder_columns(&self) -> [Option<&String>; 3] {
+        match &self.holder {
+            Holder::User { id, access_key_id } => [Some(id), access_key_id.as_ref(), None],
+            Holder::Session(id) => [None, None, Some(id)],
+        }
     }
 
     pub fn save_expiry(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
@@ -96,7 +142,13 @@ impl Token {
             };
             Ok(Self {
                 id: row.get("id")?,
-                user_id: row.get("user_id")?,
+                holder: match row.get("session_id")? {
+                    Some(id) => Holder::Session(id),
+                    None => Holder::User {
+                        id: row.get("user_id")?,
+                        access_key_id: row.get("access_key_id")?,
+                    },
+                },
                 created_at: row.get("created_at")?,
                 lifetime,
                 hash: row.get("hash")?,

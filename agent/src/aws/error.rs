@@ -24,6 +24,8 @@ pub struct ApiError {
     pub cause: Option<String>,
     /// The caller was not recognised, or not allowed.
     pub is_denial: bool,
+    /// The `Reason` member that some services' errors have.
+    pub reason_code: Option<&'static str>,
 }
 
 impl ApiError {
@@ -35,6 +37,7 @@ impl ApiError {
             message: message.to_string(),
             cause: None,
             is_denial: false,
+            reason_code: None,
         }
     }
 

@@ -54,6 +54,25 @@ pub fn encode(reply: &impl Serialize) -> Result<Vec<u8>, ApiError> {
     serde_json::to_vec(reply).map_err(ApiError::internal)
 }
 
+/// A reply that is already in its protocol's form.
+pub struct Verbatim(pub Vec<u8>);
+
+pub trait Reply {
+    fn encoded(self) -> Result<Vec<u8>, ApiError>;
+}
+
+impl<T: Serialize> Reply for T {
+    fn encoded(self) -> Result<Vec<u8>, ApiError> {
+        encode(&self)
+    }
+}
+
+impl Reply for Verbatim {
+    fn encoded(self) -> Result<Vec<u8>, ApiError> {
+        Ok(self.0)
+    }
+}
+
 pub fn response(outcome: Result<Vec<u8>, ApiError>, request_id: &str) -> Response<Bytes> {
     let head =
         Response::builder().header(CONTENT_TYPE, MEDIA_TYPE).header("x-amzn-requestid", request_id);

@@ -1,4 +1,4 @@
-//! What the AWS services share: the JSON protocol, errors, ARNs, tags, paging and constraints.
+//! What the AWS services share: protocols, errors, ARNs, tags, paging and constraints.
 
 #[macro_use]
 mod shapes;
@@ -8,6 +8,8 @@ pub mod constraints;
 mod error;
 pub mod json_protocol;
 pub mod paging;
+pub mod query_protocol;
+pub mod rest_protocol;
 pub mod tags;
 
 pub use error::ApiError;

@@ -56,6 +56,10 @@ pub fn from_list(list: &[Tag]) -> Result<Tags, TagError> {
     Ok(tags)
 }
 
+pub fn is_value(text: &str) -> bool {
+    text.chars().count() <= 256 && ALLOWED.is_match(text)
+}
+
 pub fn to_list(tags: Tags) -> Vec<Tag> {
     tags.into_iter().map(|(key, value)| Tag { key, value: Some(value) }).collect()
 }

@@ -37,6 +37,10 @@ impl Client {
         }
     }
 
+    pub fn socket(&self) -> &std::path::Path {
+        &self.socket
+    }
+
     /// A client of the agent's Vault API.
     pub fn vault(&self) -> anyhow::Result<Remote> {
         Remote::new(&Endpoint::Socket(self.socket.clone()), None, None)

@@ -10,6 +10,7 @@ mod key;
 mod kv;
 mod output;
 mod progress;
+mod role;
 mod secret;
 mod serve;
 mod user;
@@ -68,13 +69,20 @@ enum ClientCommand {
     /// Manage users, their policies and their credentials
     #[command(subcommand)]
     User(user::Command),
+    /// Manage the roles that certificates can assume
+    #[command(subcommand)]
+    Role(role::RoleCommand),
+    /// Manage the named policies that profiles limit sessions with
+    #[command(subcommand)]
+    Policy(role::PolicyCommand),
     /// Check the audit log
     #[command(subcommand)]
     Audit(audit::Command),
 }
 
-/// Must be the first thing that the process does: `serve` and `dev` change its environment.
+/// Must be the first thing that the process does: it changes the environment.
 pub fn run() -> ExitCode {
+    crate::keys::tpm::silence_library();
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         Err(error) => return usage_error(&error),
@@ -102,6 +110,8 @@ fn run_client(command: ClientCommand, client: &Client, output: Output) -> anyhow
             ClientCommand::Kv(command) => kv::run(command, client, output).await,
             ClientCommand::Key(command) => key::run(command, client, output).await,
             ClientCommand::User(command) => user::run(command, client, output).await,
+            ClientCommand::Role(command) => role::run_role(command, client, output).await,
+            ClientCommand::Policy(command) => role::run_policy(command, client, output).await,
             ClientCommand::Audit(command) => audit::run(command, client, output).await,
         }
     })?;
@@ -115,11 +125,15 @@ fn usage_error(error: &clap::Error) -> ExitCode {
     {
         error.exit();
     }
+    output::warn(&usage_problem(error));
+    ExitCode::from(2)
+}
+
+pub fn usage_problem(error: &clap::Error) -> String {
     let text = error.render().to_string();
     let lines = text.lines().map(str::trim).take_while(|line| {
         !line.starts_with("Usage:") && !line.starts_with("For more information")
     });
     let problem = lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" ");
-    output::warn(&format!("{} (see --help)", problem.trim_start_matches("error: ")));
-    ExitCode::from(2)
+    format!("{} (see --help)", problem.trim_start_matches("error: "))
 }

@@ -78,6 +78,12 @@ pub fn time_cell(epoch: &Value) -> String {
         .unwrap_or_default()
 }
 
+/// A policy document on one line.
+pub fn policy_cell(text: &Value) -> String {
+    serde_json::from_str(text.as_str().unwrap_or(""))
+        .map_or("none".into(), |policy: Value| policy.to_string())
+}
+
 pub fn tags_cell(tags: &Value) -> String {
     let pairs = tags
         .as_array()

@@ -50,13 +50,6 @@ pub fn run_agent(
     default_level: LevelFilter,
     agent: impl AsyncFnOnce(StopSignals) -> anyhow::Result<ExitCode>,
 ) -> anyhow::Result<ExitCode> {
-    if std::env::var_os("TSS2_LOG").is_none() {
-        // SAFETY: no other thread exists yet. Only this variable keeps the TPM library off stderr.
-        #[allow(unsafe_code)]
-        unsafe {
-            std::env::set_var("TSS2_LOG", "all+none")
-        };
-    }
     let level = match std::env::var("KEYWARD_LOG") {
         Ok(level) => level
             .parse()

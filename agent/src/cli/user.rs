@@ -7,7 +7,7 @@ use nix::unistd::{Group, User};
 use serde_json::{Value, json};
 
 use super::client::text;
-use super::output::{cell, tags_cell, time_cell};
+use super::output::{cell, policy_cell, tags_cell, time_cell};
 use super::{Client, Output, input};
 use crate::services::admin::API;
 use crate::services::vault_kv::protocol::duration;
@@ -150,11 +150,7 @@ fn show(user: &Value, output: Output) -> anyhow::Result<()> {
             ),
         ));
     }
-    properties.push((
-        "Policy",
-        serde_json::from_str(text(&user["Policy"]))
-            .map_or("none".into(), |policy: Value| policy.to_string()),
-    ));
+    properties.push(("Policy", policy_cell(&user["Policy"])));
     output.properties(user, &properties)
 }
 

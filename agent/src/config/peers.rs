@@ -23,7 +23,7 @@ impl PeerTable {
     pub fn interpret(&self, source: &Source, prefix: &str) -> Result<Peer, ConfigError> {
         let ca_file = self.ca_file.as_ref().map(|path| source.resolve(path));
         let endpoint = source.check(&format!("{prefix}.url"), &self.url, |url| {
-            match Endpoint::parse(url, ca_file.as_deref())? {
+            match Endpoint::parse(url, ca_file.as_deref().into())? {
                 endpoint if endpoint.is_tls() => Ok(endpoint),
                 _ => anyhow::bail!("must start with https://, since secret values travel to it"),
             }

@@ -110,6 +110,7 @@ impl RejectedPins {
             .lines()
             .map(|earlier| format!("{earlier}{} {}\n", hex::encode(salt), hex::encode(hash)));
         if let Err(error) = lines.and_then(|lines| {
+            self.path.parent().map_or(Ok(()), |dir| files::create_dir(dir, files::PRIVATE_DIR))?;
             files::write_atomically(&self.path, lines.as_bytes(), files::PRIVATE_FILE)
         }) {
             tracing::error!(%error, path = ?self.path, "cannot record the rejected PIN; correct it before restarting");

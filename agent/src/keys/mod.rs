@@ -10,6 +10,7 @@ pub mod pkcs11;
 pub mod registry;
 mod sealing;
 pub mod tpm;
+pub mod workload;
 
 use std::collections::BTreeMap;
 use std::fmt;

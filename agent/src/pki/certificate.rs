@@ -7,7 +7,7 @@ use super::asn1::{self, Element};
 use super::extension::Extensions;
 use super::name::Name;
 use super::pem::{self, Label};
-use super::public_key::{PublicKey, SignatureKind};
+use super::public_key::PublicKey;
 use super::signed::Signed;
 use super::validity::Validity;
 
@@ -70,8 +70,15 @@ impl Certificate {
     }
 
     /// Foreign serials may be negative or longer than ours.
-    pub fn decimal_serial(&self) -> String {
-        num_bigint::BigInt::from_signed_bytes_be(&self.serial).to_string()
+    pub fn serial_number(&self) -> num_bigint::BigInt {
+        num_bigint::BigInt::from_signed_bytes_be(&self.serial)
+    }
+
+    /// In whole bytes. For the agent's own certificates, it is the form in their ARNs.
+    pub fn hex_serial(&self) -> String {
+        hex::encode(
+            self.serial.strip_prefix(&[0]).filter(|rest| !rest.is_empty()).unwrap_or(&self.serial),
+        )
     }
 
     pub fn basic_constraints(&self) -> Result<Option<BasicConstraints>, Malformed> {
@@ -97,13 +104,14 @@ impl Certificate {
     }
 
     pub fn is_signed_by(&self, key: &PublicKey) -> Result<bool, Malformed> {
-        let signed = Signed::parse(&self.der, "a certificate")?;
         // A collision cannot help to forge a root's signature on itself, but can on anything else.
-        if matches!(signed.signature_kind()?, SignatureKind::RsaSha1 | SignatureKind::EcdsaSha1)
-            && *key != self.public_key
-        {
-            return Err(Malformed::new("it is signed with SHA-1"));
+        if *key != self.public_key {
+            self.check_signature_strength()?;
         }
-        signed.is_signed_by(key)
+        Signed::parse(&self.der, "a certificate")?.is_signed_by(key)
+    }
+
+    pub fn check_signature_strength(&self) -> Result<(), Malformed> {
+        Signed::parse(&self.der, "a certificate")?.strong_signature_kind().map(drop)
     }
 }

@@ -3,7 +3,6 @@
 use const_oid::db::rfc5280;
 use der::asn1::ObjectIdentifier;
 use jiff::Timestamp;
-use x509_cert::ext::pkix::KeyUsages;
 
 use super::Malformed;
 use super::certificate::Certificate;
@@ -112,8 +111,18 @@ impl Chain {
     }
 }
 
-fn blame(certificate: &Certificate, fault: Malformed) -> String {
+pub fn blame(certificate: &Certificate, fault: Malformed) -> String {
     format!("the certificate of \"{}\" cannot be used: {fault}", certificate.subject)
+}
+
+pub fn check_critical(certificate: &Certificate) -> Result<(), Malformed> {
+    let mut critical = certificate.extensions.iter().filter(|extension| extension.critical);
+    match critical.find(|extension| !MAY_BE_CRITICAL.iter().any(|oid| extension.oid == *oid)) {
+        Some(extension) => {
+            Err(Malformed(format!("its extension {} must not be critical", extension.oid)))
+        }
+        None => Ok(()),
+    }
 }
 
 fn check_fitness(
@@ -124,8 +133,8 @@ fn check_fitness(
 ) -> Result<(), Malformed> {
     // Version 1 has no extensions, and such roots are still trusted by name.
     let exempt = is_foreign_root && certificate.is_version_1;
-    if !exempt && !certificate.basic_constraints()?.is_some_and(|constraints| constraints.ca) {
-        return Err(Malformed::new("its basic constraints do not make it a CA"));
+    if !exempt {
+        super::path::check_issuer(certificate)?;
     }
     if is_ours
         && !certificate
@@ -135,18 +144,11 @@ fn check_fitness(
     {
         return Err(Malformed::new("its basic constraints are not marked critical"));
     }
-    if !certificate.allows(KeyUsages::KeyCertSign)? {
-        return Err(Malformed::new("its key usage lacks keyCertSign"));
-    }
+
     if certificate.subject.is_empty() {
         return Err(Malformed::new("it has no subject"));
     }
-    let mut critical = certificate.extensions.iter().filter(|extension| extension.critical);
-    if let Some(extension) =
-        critical.find(|extension| !MAY_BE_CRITICAL.iter().any(|oid| extension.oid == *oid))
-    {
-        return Err(Malformed(format!("its extension {} must not be critical", extension.oid)));
-    }
+    check_critical(certificate)?;
     if certificate.validity.not_after < now {
         return Err(Malformed(format!("it expired at {}", certificate.validity.not_after)));
     }
@@ -205,8 +207,8 @@ fn path_length(path: &[Certificate]) -> Result<Option<usize>, Malformed> {
     Ok(limits.into_iter().min())
 }
 
-fn check_names(
-    path: &[Certificate],
+pub(super) fn check_names<'a>(
+    path: impl IntoIterator<Item = &'a Certificate>,
     subject: &Name,
     alternative_names: &[GeneralName],
     is_ca: bool,

@@ -74,7 +74,8 @@ impl Name {
         self.parts.is_empty()
     }
 
-    pub fn values(&self, oid: ObjectIdentifier) -> impl Iterator<Item = &str> {
+    pub fn values(&self, oid: impl Into<Oid>) -> impl Iterator<Item = &str> {
+        let oid = oid.into();
         self.parts
             .iter()
             .flatten()

@@ -1,4 +1,4 @@
-//! Reads public objects in the forms that people bring, and writes plain PEM.
+//! Reads objects in the forms that people bring, and writes plain PEM.
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
@@ -11,6 +11,9 @@ use crate::text;
 pub enum Label {
     Certificate,
     Request,
+    Crl,
+    PrivateKey,
+    TpmKey,
 }
 
 impl Label {
@@ -18,6 +21,11 @@ impl Label {
     fn spellings(self) -> &'static [&'static str] {
         match self {
             Self::Certificate => &["CERTIFICATE", "X509 CERTIFICATE"],
+            Self::Crl => &["X509 CRL", "CRL"],
+            Self::PrivateKey => {
+                &["PRIVATE KEY", "ENCRYPTED PRIVATE KEY", "EC PRIVATE KEY", "RSA PRIVATE KEY"]
+            }
+            Self::TpmKey => &["TSS2 PRIVATE KEY"],
             Self::Request => &["CERTIFICATE REQUEST", "NEW CERTIFICATE REQUEST"],
         }
     }
@@ -48,8 +56,7 @@ pub fn decode_all(label: Label, input: &[u8]) -> Result<Vec<Vec<u8>>, Malformed>
     if is_der(input) {
         return Ok(vec![input.to_vec()]);
     }
-    // Text around the blocks may be in any code page.
-    let text = text::decode(input).unwrap_or_else(|| String::from_utf8_lossy(input));
+    let text = as_text(input);
     let wanted = label.spellings()[0];
     let (mut objects, mut other_label) = (Vec::new(), None);
     for block in text.split("-----BEGIN ").skip(1) {
@@ -82,6 +89,15 @@ pub fn decode_all(label: Label, input: &[u8]) -> Result<Vec<Vec<u8>>, Malformed>
             })
         }
     }
+}
+
+pub fn mentions(input: &[u8], words: &str) -> bool {
+    as_text(input).contains(words)
+}
+
+/// Text around the blocks may be in any code page.
+fn as_text(input: &[u8]) -> std::borrow::Cow<'_, str> {
+    text::decode(input).unwrap_or_else(|| String::from_utf8_lossy(input))
 }
 
 fn is_der(bytes: &[u8]) -> bool {

@@ -52,6 +52,15 @@ impl<'a> Signed<'a> {
         }
     }
 
+    pub fn strong_signature_kind(&self) -> Result<SignatureKind, Malformed> {
+        match self.signature_kind()? {
+            SignatureKind::RsaSha1 | SignatureKind::EcdsaSha1 => {
+                Err(Malformed::new("it is signed with SHA-1"))
+            }
+            kind => Ok(kind),
+        }
+    }
+
     /// Checks the signature over the bytes received, never over a re-encoding.
     pub fn is_signed_by(&self, key: &PublicKey) -> Result<bool, Malformed> {
         let kind = self.signature_kind()?;

@@ -3,14 +3,17 @@
 use bytes::Bytes;
 use hyper::body::Incoming;
 use hyper::http::request::Parts;
-use hyper::{Method, Response, StatusCode};
+use hyper::{Response, StatusCode};
 
 use super::body::Body;
+use super::protocols::{Found, find_operation};
 use super::router::Router;
 use crate::auth::{Authenticated, Caller, Origin, Scope};
 use crate::aws::ApiError;
-use crate::aws::json_protocol::{self, REGION_HEADER, TARGET_HEADER};
-use crate::services::{APIS, Api, Call, Operation, Trail};
+use crate::aws::json_protocol::{self, REGION_HEADER};
+use crate::aws::rest_protocol;
+use crate::services::roles_anywhere::{CREATE_SESSION, SESSIONS};
+use crate::services::{Api, Call, Operation, Trail};
 
 /// A request whose caller and operation are known.
 struct Accepted<'a> {
@@ -27,7 +30,7 @@ impl Router {
         body: Incoming,
         origin: &Origin,
     ) -> Response<Bytes> {
-        let found = find_operation(head);
+        let (protocol, found) = find_operation(head);
         let action = found.as_ref().map_or("unknown".to_owned(), |(api, operation)| {
             format!("{}:{}", api.service, operation.name)
         });
@@ -40,13 +43,37 @@ impl Router {
                     Call::new(trail, caller, origin.clone(), &region, action, operation.effect);
                 let run = async {
                     operation
-                        .perform(&self.services, &call, &json_protocol::members(head, &body.bytes)?)
+                        .perform(&self.services, &call, &protocol.members(head, &body.bytes)?)
                         .await
                 };
                 call.finish(run.await).await
             }
         };
-        json_protocol::response(outcome, &request_id)
+        protocol.response(outcome, &request_id)
+    }
+
+    pub(super) async fn create_session(
+        &self,
+        head: &Parts,
+        body: Incoming,
+        origin: &Origin,
+    ) -> Response<Bytes> {
+        let trail = Trail::new(&self.services.core, origin, CREATE_SESSION);
+        let request_id = trail.request_id.clone();
+        let outcome = match self.bodies.read(body).await {
+            Err(error) => trail.finish(Err(error)).await,
+            Ok(body) => {
+                self.services
+                    .anywhere
+                    .create_session(trail, origin, &self.regions, head, &body.bytes)
+                    .await
+            }
+        };
+        rest_protocol::response(
+            outcome.and_then(|reply| json_protocol::encode(&reply)),
+            SESSIONS.status,
+            &request_id,
+        )
     }
 
     async fn accept(
@@ -54,13 +81,18 @@ impl Router {
         head: &Parts,
         body: Incoming,
         origin: &Origin,
-        found: Result<(&'static Api, &'static Operation), ApiError>,
+        found: Found,
         trail: &Trail,
     ) -> Result<Accepted<'_>, ApiError> {
-        let (body, Authenticated { caller, scope, .. }) =
+        let (body, Authenticated { caller, signature, .. }) =
             self.read_and_authenticate(head, body, origin, trail).await?;
         let (api, operation) = found?;
-        Ok(Accepted { body, caller, region: self.region(head, api, scope)?, operation })
+        Ok(Accepted {
+            body,
+            caller,
+            region: self.region(head, api, signature.map(|(_, scope)| scope))?,
+            operation,
+        })
     }
 
     /// A signature names its region. Without one, a header may.
@@ -91,35 +123,4 @@ impl Router {
             (None, None) => Ok(self.regions.default.clone()),
         }
     }
-}
-
-fn find_operation(head: &Parts) -> Result<(&'static Api, &'static Operation), ApiError> {
-    if head.headers.contains_key("smithy-protocol") {
-        return Err(ApiError::new(
-            "UnknownOperationException",
-            "this agent speaks AWS JSON 1.1, not CBOR",
-        ));
-    }
-    if head.method != Method::POST || head.uri.path() != "/" {
-        return Err(ApiError::new(
-            "UnknownOperationException",
-            "there is nothing at this method and path",
-        )
-        .with_status(StatusCode::NOT_FOUND));
-    }
-    let target = head
-        .headers
-        .get(TARGET_HEADER)
-        .ok_or_else(|| ApiError::new("MissingAction", "the X-Amz-Target header is missing"))?;
-    let target = String::from_utf8_lossy(target.as_bytes());
-    let found = target.split_once('.').and_then(|(prefix, name)| {
-        let api = APIS.iter().find(|api| api.target == prefix)?;
-        Some((*api, api.operations.iter().find(|operation| operation.name == name)?))
-    });
-    found.ok_or_else(|| {
-        ApiError::new(
-            "InvalidAction",
-            format!("this agent does not serve {:?}", crate::text::shortened(&target, 100)),
-        )
-    })
 }

@@ -5,6 +5,7 @@ mod body;
 mod connection;
 mod listeners;
 mod peer;
+mod protocols;
 mod public;
 mod router;
 mod tls;

@@ -124,7 +124,7 @@ pub fn plain_text(status: StatusCode, line: &str) -> Response<Bytes> {
     response(status, "text/plain; charset=utf-8", format!("{line}\n").into())
 }
 
-fn response(status: StatusCode, media_type: &'static str, content: Bytes) -> Response<Bytes> {
+pub fn response(status: StatusCode, media_type: &'static str, content: Bytes) -> Response<Bytes> {
     let mut response = Response::new(content);
     *response.status_mut() = status;
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(media_type));

@@ -5,15 +5,16 @@ use std::sync::Arc;
 use bytes::Bytes;
 use hyper::body::Incoming;
 use hyper::http::request::Parts;
-use hyper::{Request, Response, StatusCode};
+use hyper::{Method, Request, Response, StatusCode};
 
 use super::body::{Body, BodyReader};
 use super::public::{self, PublicRoutes};
 use crate::auth::{Authenticated, Authenticator, Origin};
 use crate::aws::ApiError;
 use crate::config::{Limits, Regions};
+use crate::services::roles_anywhere::SESSIONS;
 use crate::services::vault_kv::protocol;
-use crate::services::{Jobs, Services, Trail};
+use crate::services::{Call, Effect, Jobs, Services, Trail};
 
 /// What a listener offers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,7 +29,7 @@ pub struct Router {
     pub(super) services: Arc<Services>,
     authenticator: Authenticator,
     pub(super) regions: Regions,
-    bodies: BodyReader,
+    pub(super) bodies: BodyReader,
     pub(super) public: PublicRoutes,
 }
 
@@ -64,10 +65,36 @@ impl Router {
             Routes::All if head.uri.path().starts_with(protocol::PREFIX) => {
                 self.respond_as_vault(&head, body, origin).await
             }
+            Routes::All if SESSIONS.matches(&head).is_some() => {
+                self.create_session(&head, body, origin).await
+            }
+            Routes::All if head.method == Method::GET && head.uri.path() == "/metrics" => {
+                self.metrics(&head, body, origin).await
+            }
             Routes::All => self.respond_as_aws(&head, body, origin).await,
             Routes::Public => public::plain_text(
                 StatusCode::NOT_FOUND,
                 "this listener serves only health, CRLs and CA certificates",
+            ),
+        }
+    }
+
+    async fn metrics(&self, head: &Parts, body: Incoming, origin: &Origin) -> Response<Bytes> {
+        const ACTION: &str = "keyward:GetMetrics";
+        let trail = Trail::new(&self.services.core, origin, ACTION);
+        let outcome = match self.read_and_authenticate(head, body, origin, &trail).await {
+            Err(error) => trail.finish(Err(error)).await,
+            Ok((_, Authenticated { caller, .. })) => {
+                let call =
+                    Call::new(trail, caller, origin.clone(), "", ACTION.into(), Effect::Reads);
+                call.finish(self.services.metrics(&call).await).await
+            }
+        };
+        match outcome {
+            Ok(text) => public::response(StatusCode::OK, crate::metrics::MEDIA_TYPE, text.into()),
+            Err(error) => public::plain_text(
+                if error.is_denial { StatusCode::FORBIDDEN } else { error.status },
+                &error.message,
             ),
         }
     }
@@ -80,12 +107,23 @@ impl Router {
         trail: &Trail,
     ) -> Result<(Body<'_>, Authenticated), ApiError> {
         let body = self.bodies.read(body).await?;
+        let authenticated = self.authenticate(head, &body.bytes, origin, trail).await?;
+        Ok((body, authenticated))
+    }
+
+    pub(super) async fn authenticate(
+        &self,
+        head: &Parts,
+        body: &[u8],
+        origin: &Origin,
+        trail: &Trail,
+    ) -> Result<Authenticated, ApiError> {
         let mut credential = None;
         let authenticated =
-            self.authenticator.authenticate(head, &body.bytes, origin, &mut credential).await;
+            self.authenticator.authenticate(head, body, origin, &mut credential).await;
         trail.edit(|entry| entry.credential = credential);
         let authenticated = authenticated?;
         trail.edit(|entry| entry.caller.clone_from(&authenticated.caller.arn));
-        Ok((body, authenticated))
+        Ok(authenticated)
     }
 }

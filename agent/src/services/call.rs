@@ -112,7 +112,16 @@ impl Call {
 
     /// Reads a policy that the caller wants to set, and notes its hash for the audit log.
     pub fn parse_policy(&self, text: &str, kind: PolicyKind) -> Result<Policy, ApiError> {
-        self.trail.note("policy_sha256", hex::encode(Hash::Sha256.digest(text.as_bytes())));
+        self.parse_noted_policy("policy_sha256", text, kind)
+    }
+
+    pub fn parse_noted_policy(
+        &self,
+        note: &'static str,
+        text: &str,
+        kind: PolicyKind,
+    ) -> Result<Policy, ApiError> {
+        self.trail.note(note, hex::encode(Hash::Sha256.digest(text.as_bytes())));
         Policy::parse(text, kind)
             .map_err(|error| ApiError::new("MalformedPolicyDocumentException", error))
     }
@@ -125,7 +134,16 @@ impl Call {
     /// For a call whose action is known only once its resource has been looked up.
     pub async fn authorize_as(&self, action: &str, resource: &Resource) -> Result<(), ApiError> {
         self.trail.edit(|entry| action.clone_into(&mut entry.action));
-        self.require(action, resource)?;
+        self.authorize_all(&[action], resource).await
+    }
+
+    /// For a call that stands for several actions, none of them its own name.
+    pub async fn authorize_all(
+        &self,
+        actions: &[&str],
+        resource: &Resource,
+    ) -> Result<(), ApiError> {
+        actions.iter().try_for_each(|action| self.require(action, resource))?;
         if self.effect == Effect::Changes && !self.authorized.load(Ordering::Relaxed) {
             self.trail.record().await?;
         }
@@ -143,7 +161,7 @@ impl Call {
         }
         let account = self.caller.is_in_account().then_some(self.trail.core.account.as_str());
         let request = Request {
-            caller: Identity { names: &[&self.caller.arn], account },
+            caller: Identity { names: &self.caller.names(), account },
             action,
             resource: &resource.arn,
             context: &self.context(resource),
@@ -154,13 +172,13 @@ impl Call {
             .into_iter()
             .chain(&resource.policy)
             .map(|policy| policy.evaluate(&request));
-        let why = match decisions.max().unwrap_or(Decision::NotAllowed) {
-            Decision::Allowed => return Ok(()),
-            Decision::NotAllowed if resource.is_open && self.caller.is_in_account() => {
-                return Ok(());
-            }
-            Decision::Denied => "a policy denies it",
-            Decision::NotAllowed => "no policy allows it",
+        let limit = self.caller.limits().iter().map(|policy| policy.evaluate(&request)).max();
+        let why = match (decisions.max().unwrap_or(Decision::NotAllowed), limit) {
+            (Decision::Denied, _) | (_, Some(Decision::Denied)) => "a policy denies it",
+            _ if resource.is_open && self.caller.is_in_account() => return Ok(()),
+            (Decision::NotAllowed, _) => "no policy allows it",
+            (_, Some(Decision::NotAllowed)) => "no session policy allows it",
+            (Decision::Allowed, _) => return Ok(()),
         };
         // Only the audit log says why: that may depend on tags, and so on whether the resource exists.
         let message = format!(

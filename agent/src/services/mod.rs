@@ -7,7 +7,9 @@ pub mod admin;
 mod call;
 mod jobs;
 pub mod private_ca;
+pub mod roles_anywhere;
 pub mod secrets_manager;
+pub mod sts;
 mod trail;
 pub mod vault_kv;
 
@@ -45,6 +47,8 @@ pub struct Services {
     pub private_ca: private_ca::PrivateCa,
     pub secrets: Arc<secrets_manager::SecretsManager>,
     pub kv: vault_kv::Kv,
+    pub anywhere: roles_anywhere::RolesAnywhere,
+    pub sts: sts::Sts,
 }
 
 /// What the services take from the configuration.
@@ -67,8 +71,17 @@ impl Services {
                 options.replication,
             )),
             kv: vault_kv::Kv::new(core.clone()),
+            anywhere: roles_anywhere::RolesAnywhere::new(core.clone()),
+            sts: sts::Sts,
             core,
         })
+    }
+
+    pub async fn metrics(&self, call: &Call) -> Result<String, ApiError> {
+        call.authorize(&Resource::any()).await?;
+        let mut metrics = crate::metrics::Exposition::default();
+        self.anywhere.report_metrics(&mut metrics).await?;
+        Ok(metrics.0)
     }
 
     pub fn start_jobs(self: &Arc<Self>) {
@@ -90,6 +103,9 @@ impl Services {
         });
         jobs.repeat("re-wrap data keys", self, Some(&self.core.envelope.rotation_started), |all| {
             Box::pin(async { Ok(all.core.envelope.continue_rotations(&all.jobs.stop).await?) })
+        });
+        jobs.repeat("warn of expiring certificates", self, None, |all| {
+            Box::pin(all.anywhere.log_notices())
         });
         jobs.repeat("destroy unused keys", self, None, |all| {
             Box::pin(async { Ok(all.core.keys.sweep().await?) })

@@ -1,19 +1,25 @@
-//! The table of every operation that is served in AWS's JSON protocol.
+//! The table of every operation that is served in one of AWS's protocols.
 
 use std::pin::Pin;
 
 use super::{Call, Effect, Services};
 use crate::aws::ApiError;
+use crate::aws::rest_protocol::Route;
 
 pub type Pending<'a, T> = Pin<Box<dyn Future<Output = Result<T, ApiError>> + Send + 'a>>;
 
 const ATTEMPTS: usize = 5;
 
-pub const APIS: &[&Api] =
-    &[&super::private_ca::API, &super::secrets_manager::API, &super::admin::API];
+pub const APIS: &[&Api] = &[
+    &super::private_ca::API,
+    &super::secrets_manager::API,
+    &super::roles_anywhere::API,
+    &super::sts::API,
+    &super::admin::API,
+];
 
 pub struct Api {
-    /// What `X-Amz-Target` has before the dot.
+    /// What `X-Amz-Target` has before the dot. Empty if the API has another protocol.
     pub target: &'static str,
     /// The service in signatures, and the prefix of its actions in policies.
     pub service: &'static str,
@@ -23,6 +29,8 @@ pub struct Api {
 pub struct Operation {
     pub name: &'static str,
     pub effect: Effect,
+    /// Set for an operation of a REST API.
+    pub route: Option<Route>,
     /// The error code for a member that breaks a constraint.
     pub constraint_code: &'static str,
     pub run: for<'a> fn(&'a Services, &'a Call, &'a [u8]) -> Pending<'a, Vec<u8>>,
@@ -53,16 +61,21 @@ pub async fn until_not_overtaken<T, F: Future<Output = Result<T, ApiError>>>(
     attempt().await
 }
 
-/// Each row: the name, its effect, its constraint code, and the method that does it.
+/// Each row: the name, its effect, its constraint code, the method that does it, and any route.
 macro_rules! operations {
-    ($($name:ident: $effect:ident, $code:expr, $service:ident.$method:ident;)+) => {
+    (@route) => { None };
+    (@route $pattern:literal $status:literal) => {
+        Some($crate::aws::rest_protocol::Route { pattern: $pattern, status: $status })
+    };
+    ($($name:ident: $effect:ident, $code:expr, $service:ident.$method:ident$(::<$kind:ty>)? $(, $pattern:literal => $status:literal)?;)+) => {
         &[$($crate::services::Operation {
             name: stringify!($name),
             effect: $crate::services::Effect::$effect,
+            route: operations!(@route $($pattern $status)?),
             constraint_code: $code,
             run: |services, call, members| {
-                use $crate::aws::json_protocol::{decode, encode};
-                Box::pin(async move { encode(&services.$service.$method(call, decode(members)?).await?) })
+                use $crate::aws::json_protocol::{Reply, decode};
+                Box::pin(async move { services.$service.$method$(::<$kind>)?(call, decode(members)?).await?.encoded() })
             },
         }),+]
     };

@@ -132,8 +132,8 @@ impl Ca {
         self.call("IssueCertificate", members).await
     }
 
-    pub async fn certificates(&self) -> anyhow::Result<Vec<Value>> {
-        let members = json!({"CertificateAuthorityArn": self.arn()});
+    pub async fn certificates(&self, mut members: Value) -> anyhow::Result<Vec<Value>> {
+        members["CertificateAuthorityArn"] = self.arn().into();
         self.client
             .call_all(&crate::services::admin::API, "ListCertificates", members, "Certificates")
             .await

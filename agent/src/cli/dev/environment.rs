@@ -62,7 +62,7 @@ impl Environment {
         ];
         let lines: String = variables
             .iter()
-            .map(|(name, value)| format!("export {name}={}\n", quoted(value)))
+            .map(|(name, value)| format!("export {name}={}\n", crate::text::quoted(value)))
             .collect();
         let file = dir.join(FILE_NAME);
         files::write_atomically(&file, lines.as_bytes(), files::PRIVATE_FILE)?;
@@ -98,9 +98,4 @@ impl Environment {
         let code = status.code().or(status.signal().map(|signal| 128 + signal));
         Ok(code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from))
     }
-}
-
-/// Quotes for a POSIX shell.
-pub fn quoted(value: &str) -> String {
-    format!("'{}'", value.replace('\'', r"'\''"))
 }

@@ -184,7 +184,7 @@ async fn announce_and_wait(
     output.print(&json!({"Url": url, "EnvFile": file}), || {
         format!(
             "Serving on {url}. In another shell, run:\n\n    . {}\n\n",
-            environment::quoted(&file)
+            crate::text::quoted(&file)
         )
     })?;
     stop.requested().await;

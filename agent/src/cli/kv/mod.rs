@@ -75,7 +75,7 @@ struct Importer<'a> {
 pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
     let Command::Import(arguments) = command;
     let endpoint =
-        Endpoint::parse(&arguments.from, arguments.ca_file.as_deref()).context("--from")?;
+        Endpoint::parse(&arguments.from, arguments.ca_file.as_deref().into()).context("--from")?;
     let token = zeroize::Zeroizing::new(input::read_text(&arguments.token_file)?);
     let (from, to) = (
         arguments.mount.trim_matches('/'),

@@ -18,6 +18,16 @@ impl From<DeviceError> for Failure {
     }
 }
 
+impl From<Failure> for DeviceError {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Lost(cause) => Self::Unavailable(cause),
+            Failure::Unexplained(cause) => Self::Failed(cause),
+            Failure::Final(error) => error,
+        }
+    }
+}
+
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         use RvError as Rv;

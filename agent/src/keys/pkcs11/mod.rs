@@ -6,6 +6,7 @@ mod module;
 mod objects;
 mod signing;
 mod uri;
+pub mod workload;
 mod wrapping;
 
 use std::path::{Path, PathBuf};

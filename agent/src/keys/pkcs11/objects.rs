@@ -2,7 +2,8 @@
 
 use cryptoki::error::{Error, RvError};
 use cryptoki::mechanism::{Mechanism, MechanismType};
-use cryptoki::object::{Attribute, AttributeType, ObjectClass, ObjectHandle};
+use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHandle};
+use cryptoki::session::Session;
 use der::asn1::OctetString;
 use der::{Decode, Encode};
 
@@ -130,6 +131,19 @@ pub fn destroy(lease: &Lease<'_>, id: KeyId) -> Result<(), Failure> {
         }
     }
     lease.check_alive()
+}
+
+/// `None` for a kind of key that cannot be used here.
+pub fn key_kind(session: &Session, key: ObjectHandle) -> Result<Option<KeyKind>, Error> {
+    if session.get_attributes(key, &[AttributeType::KeyType])? == [Attribute::KeyType(KeyType::RSA)]
+    {
+        return Ok(Some(KeyKind::Rsa));
+    }
+    let parameters = session.get_attributes(key, &[AttributeType::EcParams])?;
+    let is_named = |curve: &Curve| {
+        curve.oid().to_der().is_ok_and(|oid| parameters == [Attribute::EcParams(oid)])
+    };
+    Ok(Curve::ALL.into_iter().find(is_named).map(KeyKind::Ec))
 }
 
 fn identity(id: KeyId) -> Vec<Attribute> {

@@ -34,21 +34,15 @@ pub struct TokenUri {
 impl TokenUri {
     /// The one initialized token that matches. Several matches are an error.
     pub fn find_token(&self, context: &Pkcs11) -> Result<(Slot, TokenInfo), String> {
-        let (mut found, mut labels) = (Vec::new(), Vec::new());
-        for slot in context.get_slots_with_token().map_err(|error| describe(&error))? {
-            // A faulty token in another slot is not our concern.
-            let Some(token) =
-                context.get_token_info(slot).ok().filter(TokenInfo::token_initialized)
-            else {
-                continue;
-            };
-            labels.push(format!("{:?} (serial {})", token.label(), token.serial_number()));
-            if self.selectors.iter().all(|(selector, wanted)| {
-                value_of(*selector, context, slot, &token).is_some_and(|value| value == *wanted)
-            }) {
-                found.push((slot, token));
-            }
-        }
+        let label = |(_, token): &(Slot, TokenInfo)| {
+            format!("{:?} (serial {})", token.label(), token.serial_number())
+        };
+        let mut found = self.matching_tokens(context)?;
+        let labels: Vec<_> = if found.len() == 1 {
+            Vec::new()
+        } else {
+            Self::default().matching_tokens(context)?.iter().map(label).collect()
+        };
         let present = if labels.is_empty() { "none".into() } else { labels.join(", ") };
         match (found.pop(), found.is_empty()) {
             (Some(only), true) => Ok(only),
@@ -57,6 +51,45 @@ impl TokenUri {
             }
             (None, _) => Err(format!("no token matches the URI; present: {present}")),
         }
+    }
+
+    pub fn matching_tokens(&self, context: &Pkcs11) -> Result<Vec<(Slot, TokenInfo)>, String> {
+        let slots = context.get_slots_with_token().map_err(|error| describe(&error))?;
+        // A faulty token in another slot is not our concern.
+        let tokens = slots.into_iter().filter_map(|slot| {
+            Some((slot, context.get_token_info(slot).ok().filter(TokenInfo::token_initialized)?))
+        });
+        let matches = |(slot, token): &(Slot, TokenInfo)| {
+            self.selectors.iter().all(|(selector, wanted)| {
+                value_of(*selector, context, *slot, token).as_ref() == Some(wanted)
+            })
+        };
+        Ok(tokens.filter(matches).collect())
+    }
+
+    pub(super) fn narrowed_to(&self, token: &TokenInfo) -> Self {
+        let mut narrowed = self.clone();
+        narrowed.selectors.extend([
+            (Selector::Serial, token.serial_number().into()),
+            (Selector::Token, token.label().into()),
+        ]);
+        narrowed
+    }
+
+    /// Takes the other's module and token, unless it names its own.
+    pub(super) fn complete_with(&mut self, other: &Self) {
+        self.module_path = self.module_path.take().or_else(|| other.module_path.clone());
+        if self.selectors.is_empty() {
+            self.selectors.clone_from(&other.selectors);
+        }
+    }
+
+    pub(super) fn from_attributes(attributes: Vec<(&str, &str)>) -> Result<Self, String> {
+        let mut uri = Self::default();
+        for (name, value) in attributes {
+            uri.set(name, percent_decode_str(value).decode_utf8_lossy().into_owned())?;
+        }
+        Ok(uri)
     }
 
     fn set(&mut self, name: &str, value: String) -> Result<(), String> {
@@ -89,22 +122,26 @@ impl TokenUri {
 impl FromStr for TokenUri {
     type Err = String;
 
-    /// Takes every attribute in either part, as URIs in use do not keep to the RFC's division.
     fn from_str(text: &str) -> Result<Self, String> {
-        let scheme =
-            text.trim().split_once(':').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("pkcs11"));
-        let (_, rest) = scheme.ok_or("a PKCS#11 URI starts with \"pkcs11:\"")?;
-        let (path, query) = rest.split_once('?').unwrap_or((rest, ""));
-        let mut uri = Self::default();
-        for attribute in
-            path.split(';').chain(query.split(['&', ';'])).filter(|attribute| !attribute.is_empty())
-        {
-            let (name, value) =
-                attribute.split_once('=').ok_or("an attribute of the URI has no \"=\"")?;
-            uri.set(name.trim(), percent_decode_str(value).decode_utf8_lossy().into_owned())?;
-        }
-        Ok(uri)
+        Self::from_attributes(attributes(text)?)
     }
+}
+
+/// Takes every attribute in either part, as URIs in use do not keep to the RFC's division.
+pub(super) fn attributes(text: &str) -> Result<Vec<(&str, &str)>, &'static str> {
+    let scheme =
+        text.trim().split_once(':').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("pkcs11"));
+    let (_, rest) = scheme.ok_or("a PKCS#11 URI starts with \"pkcs11:\"")?;
+    let (path, query) = rest.split_once('?').unwrap_or((rest, ""));
+    let all =
+        path.split(';').chain(query.split(['&', ';'])).filter(|attribute| !attribute.is_empty());
+    all.map(|attribute| {
+        attribute
+            .split_once('=')
+            .map(|(name, value)| (name.trim(), value))
+            .ok_or("an attribute of the URI has no \"=\"")
+    })
+    .collect()
 }
 
 fn pin_path(source: &str) -> Result<PathBuf, String> {

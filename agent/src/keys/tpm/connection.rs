@@ -36,7 +36,7 @@ impl Connection {
         tpm.rejected_passwords.check(&password)?;
         let mut context = connect(&tpm.settings)?;
         let parent = match tpm.settings.parent_handle {
-            Some(handle) => persistent_parent(&mut context, handle)?,
+            Some(handle) => persistent_key(&mut context, handle)?,
             None => derive_parent(&mut context, tpm, &password)?,
         };
         let name = hex::encode(context.tr_get_name(parent.into())?.value());
@@ -126,7 +126,7 @@ pub fn flush_abandoned(settings: &TpmSettings) -> Result<(), Failure> {
     Ok(())
 }
 
-fn connect(settings: &TpmSettings) -> Result<Context, Failure> {
+pub fn connect(settings: &TpmSettings) -> Result<Context, Failure> {
     Context::new(settings.tcti.clone()).map_err(|_| {
         let tcti = std::ffi::CString::try_from(settings.tcti.clone()).unwrap_or_default();
         Failure::Lost(format!(
@@ -135,11 +135,10 @@ fn connect(settings: &TpmSettings) -> Result<Context, Failure> {
     })
 }
 
-fn persistent_parent(context: &mut Context, handle: u32) -> Result<KeyHandle, Failure> {
+pub fn persistent_key(context: &mut Context, handle: u32) -> Result<KeyHandle, Failure> {
     match context.tr_from_tpm_public(PersistentTpmHandle::new(handle)?.into()) {
         Err(error) if code(error) == Some(Code::Handle) => {
-            Err(DeviceError::Locked(format!("the TPM has no key at the parent handle {handle:#x}"))
-                .into())
+            Err(DeviceError::Locked(format!("the TPM has no key at the handle {handle:#x}")).into())
         }
         parent => Ok(parent?.into()),
     }

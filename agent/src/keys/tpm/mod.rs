@@ -6,27 +6,28 @@
 mod blob;
 mod connection;
 mod failure;
+mod key_file;
+mod signing;
+mod socket;
 mod templates;
+pub mod workload;
 
 use std::path::Path;
 use std::sync::Mutex;
 
 use tss_esapi::TctiNameConf;
-use tss_esapi::constants::tss::{TPM2_RH_NULL, TPM2_ST_HASHCHECK};
+
 use tss_esapi::interface_types::algorithm::HashingAlgorithm;
-use tss_esapi::structures::{HashScheme, Signature, SignatureScheme};
-use tss_esapi::tss2_esys::TPMT_TK_HASHCHECK;
 
 pub use blob::KeyBlob;
 use connection::Connection;
-use failure::{Failure, failed};
+use failure::Failure;
 
 use super::backend::Backend;
 use super::identity::PinnedIdentity;
 use super::login::RejectedPins;
 use super::{CredentialSource, DataKey, DeviceError, KeyId, SigningKey, WrapMethod, WrappingKey};
-use crate::pki::algorithm::{Hash, KeyAlgorithm, Scheme, SigningAlgorithm};
-use crate::pki::signed::ecdsa_signature;
+use crate::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
 use crate::random;
 use crate::secret::Secret;
 use crate::sync::lock;
@@ -52,6 +53,17 @@ impl TpmSettings {
         };
         let tcti = tcti.parse().map_err(|_| "expected a path such as /dev/tpmrm0, or a TCTI such as swtpm:host=127.0.0.1,port=2321")?;
         Ok(Self { tcti, owner_password: None, parent_handle: None })
+    }
+}
+
+/// Must be called before the process has a second thread.
+pub(crate) fn silence_library() {
+    if std::env::var_os("TSS2_LOG").is_none() {
+        // SAFETY: no other thread exists yet. Only this variable keeps the TPM library off stderr.
+        #[allow(unsafe_code)]
+        unsafe {
+            std::env::set_var("TSS2_LOG", "all+none")
+        };
     }
 }
 
@@ -129,7 +141,7 @@ impl Backend for Tpm {
             Ok(SigningKey {
                 id,
                 algorithm,
-                public_key: templates::public_key(&blob.public, algorithm)?,
+                public_key: templates::public_key(&blob.public)?,
                 blob: blob.to_der()?,
             })
         })
@@ -141,33 +153,12 @@ impl Backend for Tpm {
         algorithm: SigningAlgorithm,
         digest: &[u8],
     ) -> Result<Vec<u8>, DeviceError> {
-        let hash_scheme = HashScheme::new(match algorithm.hash() {
-            Hash::Sha256 => HashingAlgorithm::Sha256,
-            Hash::Sha384 => HashingAlgorithm::Sha384,
-            Hash::Sha512 => HashingAlgorithm::Sha512,
-        });
-        let scheme = match algorithm.scheme() {
-            Scheme::Ecdsa => SignatureScheme::EcDsa { hash_scheme },
-            Scheme::Pkcs1 => SignatureScheme::RsaSsa { hash_scheme },
-            Scheme::Pss => SignatureScheme::RsaPss { hash_scheme },
-        };
-        // An unrestricted key signs any digest, so the proof that the TPM hashed it may be empty.
-        let no_ticket = TPMT_TK_HASHCHECK {
-            tag: TPM2_ST_HASHCHECK,
-            hierarchy: TPM2_RH_NULL,
-            digest: Default::default(),
-        };
         self.with_connection(|connection| {
             let handle = connection.load(key.id, &key.blob)?;
-            let signature =
-                connection.context.sign(handle, digest.try_into()?, scheme, no_ticket.try_into()?);
-            match signature.map_err(|error| failure::of_algorithm(error, algorithm.name()))? {
-                Signature::RsaSsa(rsa) | Signature::RsaPss(rsa) => Ok(rsa.signature().to_vec()),
-                Signature::EcDsa(ec) => {
-                    ecdsa_signature(ec.signature_r(), ec.signature_s()).map_err(failed)
-                }
-                _ => Err(failed("it made another kind of signature")),
-            }
+            signing::encoded(
+                signing::sign(&mut connection.context, handle, algorithm, digest),
+                algorithm,
+            )
         })
     }
 

@@ -42,11 +42,7 @@ pub fn signing_key(algorithm: KeyAlgorithm) -> Result<Public> {
             unique: Default::default(),
         }),
         KeyShape::Ec(curve) => {
-            let curve = match curve {
-                Curve::P256 => EccCurve::NistP256,
-                Curve::P384 => EccCurve::NistP384,
-                Curve::P521 => EccCurve::NistP521,
-            };
+            let curve = ecc_curve(curve);
             ecc(
                 attributes,
                 PublicEccParameters::new(
@@ -70,16 +66,19 @@ pub fn hmac_key() -> Result<Public> {
     })
 }
 
-pub fn public_key(
-    public: &Public,
-    algorithm: KeyAlgorithm,
-) -> std::result::Result<PublicKey, Failure> {
-    match (public, algorithm.shape()) {
-        // The template leaves the exponent at the TPM's default.
-        (Public::Rsa { unique, .. }, KeyShape::Rsa { .. }) => {
-            PublicKey::rsa(unique, &[1, 0, 1]).map_err(failed)
+pub fn public_key(public: &Public) -> std::result::Result<PublicKey, Failure> {
+    let unknown = || failed("the key is neither RSA nor on P-256, P-384 or P-521");
+    match public {
+        Public::Rsa { unique, parameters, .. } => {
+            let exponent =
+                Some(parameters.exponent().value()).filter(|given| *given != 0).unwrap_or(65_537);
+            PublicKey::rsa(unique, &exponent.to_be_bytes()).map_err(failed)
         }
-        (Public::Ecc { unique, .. }, KeyShape::Ec(curve)) => {
+        Public::Ecc { unique, parameters, .. } => {
+            let curve = Curve::ALL
+                .into_iter()
+                .find(|curve| ecc_curve(*curve) == parameters.ecc_curve())
+                .ok_or_else(unknown)?;
             let padded = |coordinate: &[u8]| {
                 [&vec![0; curve.field_bytes().saturating_sub(coordinate.len())], coordinate]
                     .concat()
@@ -87,7 +86,15 @@ pub fn public_key(
             PublicKey::ec(curve, &[vec![4], padded(unique.x()), padded(unique.y())].concat())
                 .map_err(failed)
         }
-        _ => Err(failed("it made another kind of key")),
+        _ => Err(unknown()),
+    }
+}
+
+fn ecc_curve(curve: Curve) -> EccCurve {
+    match curve {
+        Curve::P256 => EccCurve::NistP256,
+        Curve::P384 => EccCurve::NistP384,
+        Curve::P521 => EccCurve::NistP521,
     }
 }
 

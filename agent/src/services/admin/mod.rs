@@ -1,6 +1,7 @@
-//! Keyward's own operations, which the commands use: users, wrapping keys and the audit log.
+//! Keyward's own operations, which the commands use: users, roles, wrapping keys and the audit log.
 
 mod keys;
+mod roles;
 mod users;
 pub mod wire;
 
@@ -27,6 +28,15 @@ pub const API: Api = Api {
         CreateAccessKey: Changes, INVALID, admin.create_access_key;
         CreateToken: Changes, INVALID, admin.create_token;
         DeleteCredential: Changes, INVALID, admin.delete_credential;
+        CreateRole: Changes, INVALID, admin.create_role;
+        UpdateRole: Changes, INVALID, admin.update_role;
+        GetRole: Reads, INVALID, admin.get_role;
+        ListRoles: Reads, INVALID, admin.list_roles;
+        DeleteRole: Changes, INVALID, admin.delete_role;
+        PutPolicy: Changes, INVALID, admin.put_policy;
+        GetPolicy: Reads, INVALID, admin.get_policy;
+        ListPolicies: Reads, INVALID, admin.list_policies;
+        DeletePolicy: Changes, INVALID, admin.delete_policy;
         CreateKey: Changes, INVALID, admin.create_key;
         DescribeKey: Reads, INVALID, admin.describe_key;
         ListKeys: Reads, INVALID, admin.list_keys;

@@ -3,7 +3,7 @@
 use super::{Admin, wire};
 use crate::auth::credentials::{self, AccessKey};
 use crate::auth::policy::PolicyKind;
-use crate::auth::tokens::{Lifetime, Token};
+use crate::auth::tokens::{Holder, Lifetime, Token};
 use crate::auth::users::{self, User};
 use crate::aws::ApiError;
 use crate::aws::constraints::{Empty, Epoch, SecretText};
@@ -22,12 +22,7 @@ impl Admin {
         call: &Call,
         request: wire::CreateUser,
     ) -> Result<wire::User, ApiError> {
-        let name = request.user_name.0;
-        if !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+=,.@_-".contains(&byte)) {
-            return Err(ApiError::constraint(
-                "UserName: may hold only letters, digits and + = , . @ _ -",
-            ));
-        }
+        let name = iam_name(request.user_name.0)?;
         let tags =
             tags::from_list(&request.tags.unwrap_or_default()).map_err(ApiError::constraint)?;
         let resource = Resource::default()
@@ -167,7 +162,11 @@ impl Admin {
                 Lifetime::new(ttl, max.unwrap_or(ttl.max(DEFAULT_MAX_TTL_SECONDS)), call.now)
             }),
         };
-        let (record, token) = Token::generate(&user.id, lifetime, call.now);
+        let (record, token) = Token::generate(
+            Holder::User { id: user.id.clone(), access_key_id: None },
+            lifetime,
+            call.now,
+        );
         let token_id = record.id.clone();
         self.change(user, move |tx, user| {
             check_has_room(tx, user).and_then(|()| Ok(record.insert(tx)?))
@@ -241,6 +240,14 @@ impl Admin {
             credentials: None,
         }
     }
+}
+
+pub(super) fn iam_name(name: String) -> Result<String, ApiError> {
+    let is_plain =
+        name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+=,.@_-".contains(&byte));
+    is_plain.then_some(name).ok_or_else(|| {
+        ApiError::constraint("the name may hold only letters, digits and + = , . @ _ -")
+    })
 }
 
 fn check_is_new(tx: &Tx<'_>, user: &User) -> Result<(), ApiError> {

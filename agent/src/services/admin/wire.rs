@@ -36,6 +36,22 @@ requests! {
         pub credential_id: Text<1, 128>,
     }
 
+    pub struct Named {
+        pub name: Text<1, 64>,
+    }
+
+    pub struct PutRole {
+        pub name: Text<1, 64>,
+        pub trust_policy: Option<String>,
+        pub policy: Option<String>,
+        pub max_session_duration: Option<Number<900, 43_200>>,
+    }
+
+    pub struct PutPolicy {
+        pub name: Text<1, 64>,
+        pub policy: String,
+    }
+
     pub struct CreateKey {
         pub name: Text<1, 256>,
         pub device: Option<Text<1, 64>>,
@@ -91,6 +107,32 @@ replies! {
         pub token_id: String,
         pub token: SecretText<256>,
         pub expires_at: Option<Epoch>,
+    }
+
+    pub struct Role {
+        pub arn: String,
+        pub name: String,
+        pub role_id: String,
+        pub trust_policy: String,
+        pub policy: String,
+        pub max_session_duration: i64,
+        pub created_at: Epoch,
+    }
+
+    pub struct RoleList {
+        pub roles: Vec<Role>,
+        pub next_token: Option<String>,
+    }
+
+    pub struct NamedPolicy {
+        pub arn: String,
+        pub name: String,
+        pub policy: String,
+    }
+
+    pub struct PolicyList {
+        pub policies: Vec<NamedPolicy>,
+        pub next_token: Option<String>,
     }
 
     pub struct Key {

@@ -81,7 +81,7 @@ impl PrivateCa {
     pub async fn list_certificates(
         &self,
         call: &Call,
-        request: wire::ListWithin,
+        request: wire::ListCertificates,
     ) -> Result<wire::CertificateList, ApiError> {
         let authority =
             self.authorized(call, &request.certificate_authority_arn, Resource::default()).await?;
@@ -93,8 +93,16 @@ impl PrivateCa {
         )?;
         let (id, after, limit) =
             (authority.id.clone(), page.after.clone().unwrap_or_default(), page.fetch_limit());
-        let mut records =
-            self.core.store.read(move |tx| certificates::page(tx, &id, &after, limit)).await?;
+        let serial =
+            request.serial.map(|text| text.parse()).transpose().map_err(ApiError::constraint)?;
+        let mut records = self
+            .core
+            .store
+            .read(move |tx| match serial {
+                Some(serial) => certificates::find(tx, &id, serial).map(Vec::from_iter),
+                None => certificates::page(tx, &id, &after, limit),
+            })
+            .await?;
         let next_token = page.finish(&mut records, |record| record.position());
         Ok(wire::CertificateList {
             certificates: records

@@ -182,7 +182,7 @@ impl PrivateCa {
                 authority.changed_at.max(expired_at.unwrap_or(Timestamp::MIN)),
             ),
             r#type: authority.settings.r#type,
-            serial: certificate.map(|certificate| certificate.decimal_serial()),
+            serial: certificate.map(|certificate| certificate.serial_number().to_string()),
             status,
             not_before: certificate.map(|certificate| Epoch(certificate.validity.not_before)),
             not_after: certificate.map(|certificate| Epoch(certificate.validity.not_after)),

@@ -22,12 +22,13 @@ use std::sync::Arc;
 
 use authority::Authority;
 pub use create::DEVICE_TAG;
+pub use queries::certificates::has_revoked;
 
 use super::{Api, Call, Core, Resource};
 use crate::aws::ApiError;
 use crate::aws::arn::Arn;
 use crate::pki::chain::Chain;
-use crate::store::Tx;
+use crate::store::{StoreError, Tx};
 
 /// For the operations whose reference lists it. The others have only the common validation error.
 const INVALID_ARGS: &str = "InvalidArgsException";
@@ -148,9 +149,21 @@ impl PrivateCa {
     }
 
     fn arn_of(&self, region: &str, id: &str) -> String {
-        Arn::new(API.service, region, &self.core.account, &format!("certificate-authority/{id}"))
-            .to_string()
+        authority_arn(&self.core.account, region, id)
     }
+}
+
+/// The chain of the CA with this ARN, unless it is deleted or has none yet.
+pub fn chain_of(tx: &Tx<'_>, account: &str, arn: &str) -> Result<Option<Chain>, StoreError> {
+    let Some(authority) = Authority::find(tx, authority_id(arn).unwrap_or(""))? else {
+        return Ok(None);
+    };
+    let is_named = arn == authority_arn(account, &authority.region, &authority.id);
+    Ok(authority.chain.filter(|_| is_named && authority.restorable_until.is_none()))
+}
+
+fn authority_arn(account: &str, region: &str, id: &str) -> String {
+    Arn::new(API.service, region, account, &format!("certificate-authority/{id}")).to_string()
 }
 
 /// The UUID at the end of a CA's ARN.

@@ -245,6 +245,13 @@ requests! {
         pub next_token: Option<String>,
     }
 
+    pub struct ListCertificates {
+        pub certificate_authority_arn: String,
+        pub serial: Option<String>,
+        pub max_results: Option<Number<1, 1000>>,
+        pub next_token: Option<String>,
+    }
+
     pub struct Update {
         pub certificate_authority_arn: String,
         pub revocation_configuration: Option<RevocationConfiguration>,

@@ -2,6 +2,7 @@
 //!
 //! Where the reference is silent, replies follow OpenBao 2.7, down to the texts of its errors.
 
+pub mod aws_login;
 mod config;
 mod data;
 mod deletion;

@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use super::Kv;
 use super::protocol::errors::{bad_request, unsupported_operation, unsupported_path};
 use super::protocol::{ACTIONS, Kind, Operation, Reply, Request, Schema, clean_path, duration};
-use crate::auth::credentials;
+
 use crate::auth::tokens::PresentedToken;
 use crate::aws::ApiError;
 use crate::clock;
@@ -46,10 +46,7 @@ impl Kv {
             ("token/renew-self", Operation::Write) => self.renew(call, request, token).await,
             ("token/revoke-self", Operation::Write) => {
                 let record = token.record.clone();
-                self.core
-                    .store
-                    .write(move |tx| credentials::delete(tx, &record.user_id, &record.id))
-                    .await?;
+                self.core.store.write(move |tx| record.delete(tx)).await?;
                 Ok(Reply::no_content())
             }
             _ => Err(unsupported_operation()),
@@ -103,25 +100,27 @@ impl Kv {
         );
         lifetime.expires_at =
             clock::add(call.now, SignedDuration::from_secs(wanted)).min(lifetime.renewable_until);
-        let auth = json!({
-            "client_token": String::from_utf8_lossy(token.value.expose()),
-            "accessor": record.id,
-            "policies": policies(call),
-            "token_policies": policies(call),
-            "metadata": null,
-            "lease_duration": wanted.min(left),
-            "renewable": true,
-            "entity_id": "",
-            "token_type": "service",
-            "orphan": true,
-            "mfa_requirement": null,
-            "num_uses": 0,
-        });
+        let renewed = auth_reply(call, token, wanted.min(left));
         self.core.store.write(move |tx| record.save_expiry(tx)).await?;
-        Ok(Reply::auth(auth)
-            .with_warnings((wanted > left).then_some(capped))
-            .with_warnings(fields.warnings))
+        Ok(renewed.with_warnings((wanted > left).then_some(capped)).with_warnings(fields.warnings))
     }
+}
+
+pub fn auth_reply(call: &Call, token: &PresentedToken, seconds: i64) -> Reply {
+    Reply::auth(json!({
+        "client_token": String::from_utf8_lossy(token.value.expose()),
+        "accessor": token.record.id,
+        "policies": policies(call),
+        "token_policies": policies(call),
+        "metadata": null,
+        "lease_duration": seconds,
+        "renewable": true,
+        "entity_id": "",
+        "token_type": "service",
+        "orphan": true,
+        "mfa_requirement": null,
+        "num_uses": 0,
+    }))
 }
 
 fn lookup(call: &Call, PresentedToken { record, value }: &PresentedToken) -> Value {
@@ -147,7 +146,7 @@ fn lookup(call: &Call, PresentedToken { record, value }: &PresentedToken) -> Val
     })
 }
 
-/// A user has one policy, which goes by the user's name.
+/// A user or role has one policy, which goes by its name.
 fn policies(call: &Call) -> [&str; 2] {
     ["default", call.caller.name()]
 }

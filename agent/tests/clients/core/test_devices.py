@@ -149,7 +149,7 @@ def test_an_owner_password_is_used_and_a_wrong_one_is_not_sent_again(scratch, tp
 
 def test_a_persistent_parent_needs_no_owner_password_and_is_left_in_place(scratch, tpm):
     agent = ServedAgent(scratch, tpm.table() + "parent_handle = 0x81000001")
-    assert "no key at the parent handle 0x81000001" in agent.start_failure()
+    assert "no key at the handle 0x81000001" in agent.start_failure()
     attributes = "fixedtpm|fixedparent|sensitivedataorigin|userwithauth|noda|restricted|decrypt"
     tpm.tool("createprimary", "-C", "o", "-G", "ecc", "-a", attributes, "-c", "parent.ctx")
     tpm.tool("evictcontrol", "-C", "o", "-c", "parent.ctx", "0x81000001")

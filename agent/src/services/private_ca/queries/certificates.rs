@@ -1,5 +1,7 @@
 use jiff::Timestamp;
 
+use crate::auth::sessions;
+use crate::pki::certificate::Certificate;
 use crate::pki::crl::Revocation;
 use crate::pki::serial::Serial;
 use crate::pki::template::Template;
@@ -105,7 +107,22 @@ pub fn revoke(
         update,
         &[&authority_id, &serial.to_string(), &revocation.at, &revocation.reason.name()],
     )?;
+    tx.execute(
+        "INSERT INTO revoked_serials (serial) VALUES ($1) ON CONFLICT DO NOTHING",
+        &[&serial.to_string()],
+    )?;
+    sessions::end_all_of(tx, &serial.to_string())?;
     super::crls::mark_changed(tx, authority_id)
+}
+
+/// By serial alone, which is random: one certificate can have several valid ECDSA signatures.
+pub fn has_revoked(tx: &Tx<'_>, certificate: &Certificate) -> Result<bool, StoreError> {
+    Ok(tx
+        .value::<i64>(
+            "SELECT 1 FROM revoked_serials WHERE serial = $1",
+            &[&certificate.hex_serial()],
+        )?
+        .is_some())
 }
 
 /// The revoked certificates that had not expired before `since`.

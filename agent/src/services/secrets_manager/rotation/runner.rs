@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::state::{Run, RunKind, Step};
 use super::{Running, drop_abandoned_run, drop_test, function_name};
-use crate::auth::policy::{Policy, PolicyKind};
+
 use crate::auth::sessions::{self, Grant, Session};
 use crate::aws::ApiError;
 use crate::services::secrets_manager::stages::{CURRENT, PENDING};
@@ -119,9 +119,10 @@ impl SecretsManager {
                 self.core.account,
                 function_name(function_arn)
             ),
-            owner: secret.id.clone(),
-            policy: policy_for(&arn)?,
+            owners: [secret.id.clone()].into(),
+            policy: Some(policy_for(&arn)),
             expires_at: clock::add(self.core.clock.now(), lifetime),
+            ..Grant::default()
         };
         let (session, credentials) = Session::generate(&self.core.envelope, grant).await?;
         let expected = run.clone();
@@ -184,18 +185,14 @@ fn step_failed(cause: impl ToString) -> ApiError {
 }
 
 /// The explicit deny keeps other secrets' resource policies from widening it.
-fn policy_for(arn: &str) -> Result<Policy, ApiError> {
+fn policy_for(arn: &str) -> String {
     let password = "secretsmanager:GetRandomPassword";
     let statements = json!([
         {"Effect": "Allow", "Action": ALLOWED_ACTIONS, "Resource": arn},
         {"Effect": "Allow", "Action": password, "Resource": "*"},
         {"Effect": "Deny", "NotAction": password, "NotResource": arn},
     ]);
-    Policy::parse(
-        &json!({"Version": "2012-10-17", "Statement": statements}).to_string(),
-        PolicyKind::Identity,
-    )
-    .map_err(ApiError::internal)
+    json!({"Version": "2012-10-17", "Statement": statements}).to_string()
 }
 
 fn is_current(secret: &Secret, run: &Run) -> bool {

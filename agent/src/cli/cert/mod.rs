@@ -1,5 +1,8 @@
 //! `keyward cert`.
 
+mod enroll;
+mod enrollment;
+
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -20,6 +23,10 @@ use crate::pki::template::{self, Template};
 pub enum Command {
     /// Issue a certificate for a CSR
     Issue(Issue),
+    /// Make a workload's key in a token or TPM, get its certificate, and print AWS config lines
+    Enroll(Box<enroll::Enroll>),
+    /// Renew an enrolled certificate if it is due
+    Renew(enroll::Renew),
     /// Print a certificate that was issued earlier, with its chain
     Show(Named),
     /// Revoke a certificate, for good
@@ -69,6 +76,8 @@ pub struct Named {
 pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
     match command {
         Command::Issue(arguments) => issue(arguments, client, output).await,
+        Command::Enroll(arguments) => enroll::enroll(*arguments, client, output).await,
+        Command::Renew(arguments) => enroll::renew(arguments, client, output).await,
         Command::Show(named) => {
             let (ca, serial) = named.find(client).await?;
             let certificate = get(&ca, serial).await?;
@@ -95,7 +104,7 @@ async fn issue(arguments: Issue, client: &Client, output: Output) -> anyhow::Res
         .as_deref()
         .map(|path| create_output(path).with_context(|| format!("cannot write {}", path.display())))
         .transpose()?;
-    let template = Template::named(&arguments.template).map_or(arguments.template, Template::arn);
+    let template = template_arn(&arguments.template);
     let mut issued =
         Ca::find(client, &arguments.ca).await?.issue(&csr, &template, &arguments.validity).await?;
     let serial = text(&issued["CertificateArn"]).rsplit('/').next().unwrap_or("").to_owned();
@@ -111,6 +120,10 @@ async fn issue(arguments: Issue, client: &Client, output: Output) -> anyhow::Res
         )
     })?;
     output.line(&issued, &format!("Issued {serial} to {}", path.display()))
+}
+
+fn template_arn(name: &str) -> String {
+    Template::named(name).map_or_else(|| name.to_owned(), Template::arn)
 }
 
 /// A renewal replaces the old certificate, but a slip must not replace a key or anything else.
@@ -134,7 +147,7 @@ fn create_output(path: &Path) -> anyhow::Result<AtomicFile> {
 async fn list(ca: Option<&str>, client: &Client, output: Output) -> anyhow::Result<()> {
     let mut all = Vec::new();
     for ca in candidates(client, ca).await? {
-        for mut certificate in ca.certificates().await? {
+        for mut certificate in ca.certificates(json!({})).await? {
             certificate["CertificateAuthorityArn"] = ca.arn().into();
             certificate["CertificateAuthorityName"] = ca.name().into();
             all.push(certificate);

@@ -1,8 +1,10 @@
-//! A small HTTP/1.1 client, over a Unix socket, TCP or TLS. It follows no redirects and uses no proxy.
+//! A small HTTP/1.1 client, over a Unix socket, TCP or TLS. It follows no redirects .
+
+mod proxy;
+mod tls;
 
 use std::fmt;
-use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,23 +15,29 @@ use hyper::client::conn::http1::SendRequest;
 use hyper::header::HOST;
 use hyper::http::request::Builder;
 use hyper::{Response, Uri};
+use hyper_util::client::proxy::matcher::Intercept;
 use hyper_util::rt::TokioIo;
+use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
-use rustls::{ClientConfig, RootCertStore};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 
-use crate::pki::pem::{self, Label};
+pub use tls::Trust;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REPLY_BYTES: usize = 64 << 20;
-const MAX_BUNDLE_BYTES: usize = 4 << 20;
 
 #[derive(Clone)]
 pub enum Endpoint {
     Socket(PathBuf),
-    Tcp { authority: String, host: String, port: u16, tls: Option<Arc<ClientConfig>> },
+    Tcp {
+        authority: String,
+        host: String,
+        port: u16,
+        tls: Option<Arc<ClientConfig>>,
+        proxy: Option<Box<Intercept>>,
+    },
 }
 
 /// Connects when it is first used, and again if the server has closed it.
@@ -39,8 +47,8 @@ pub struct Connection {
 }
 
 impl Endpoint {
-    /// Takes `http://`, `https://` or `unix://`. Without `ca_file`, TLS trusts the system's roots.
-    pub fn parse(url: &str, ca_file: Option<&Path>) -> anyhow::Result<Self> {
+    /// Takes `http://`, `https://` or `unix://`.
+    pub fn parse(url: &str, trust: Trust<'_>) -> anyhow::Result<Self> {
         if let Some(path) = url.strip_prefix("unix://") {
             return Ok(Self::Socket(path.into()));
         }
@@ -53,14 +61,24 @@ impl Endpoint {
         if uri.path() != "/" || uri.query().is_some() || authority.as_str().contains('@') {
             bail!("the URL must have only a host and a port");
         }
-        let tls = (scheme == "https").then(|| tls_config(ca_file)).transpose()?;
+        let tls = (scheme == "https").then(|| tls::config(trust)).transpose()?;
         let port = authority.port_u16().unwrap_or(if tls.is_some() { 443 } else { 80 });
         Ok(Self::Tcp {
             authority: authority.to_string(),
             host: authority.host().trim_matches(['[', ']']).to_owned(),
             port,
             tls,
+            proxy: None,
         })
+    }
+
+    /// Uses the proxy that the environment names for it, if there is one.
+    pub fn through_any_proxy(mut self) -> Self {
+        let url = self.to_string();
+        if let Self::Tcp { host, proxy, .. } = &mut self {
+            *proxy = proxy::from_environment(&url, host).map(Box::new);
+        }
+        self
     }
 
     pub fn is_tls(&self) -> bool {
@@ -82,20 +100,13 @@ impl Endpoint {
     async fn connect(&self) -> anyhow::Result<SendRequest<Full<Bytes>>> {
         match self {
             Self::Socket(path) => handshake(UnixStream::connect(path).await?).await,
+            Self::Tcp { host, port, tls, proxy: Some(proxy), .. } => {
+                secure_handshake(proxy::tunnel(proxy, host, *port).await?, host, tls).await
+            }
             Self::Tcp { host, port, tls, .. } => {
                 let stream = TcpStream::connect((host.as_str(), *port)).await?;
                 stream.set_nodelay(true)?;
-                match tls {
-                    None => handshake(stream).await,
-                    Some(config) => {
-                        handshake(
-                            TlsConnector::from(config.clone())
-                                .connect(ServerName::try_from(host.clone())?, stream)
-                                .await?,
-                        )
-                        .await
-                    }
-                }
+                secure_handshake(stream, host, tls).await
             }
         }
     }
@@ -161,36 +172,20 @@ async fn handshake(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
 ) -> anyhow::Result<SendRequest<Full<Bytes>>> {
     let (sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection);
+    tokio::spawn(connection.with_upgrades());
     Ok(sender)
 }
 
-fn tls_config(ca_file: Option<&Path>) -> anyhow::Result<Arc<ClientConfig>> {
-    let read = |path: &Path| {
-        anyhow::Ok(pem::decode_all(
-            Label::Certificate,
-            &crate::files::read_bounded(File::open(path)?, MAX_BUNDLE_BYTES)?,
-        )?)
-    };
-    let certificates = match ca_file {
-        Some(path) => read(path)
-            .map_err(|cause| anyhow!("cannot use the CA file {}: {cause}", path.display()))?
-            .into_iter()
-            .map(Into::into)
-            .collect(),
-        None => rustls_native_certs::load_native_certs().certs,
-    };
-    let mut roots = RootCertStore::empty();
-    if roots.add_parsable_certificates(certificates).0 == 0 {
-        bail!("there is no usable CA certificate to verify the server with");
-    }
-    let builder = ClientConfig::builder_with_provider(Arc::new(
-        rustls::crypto::aws_lc_rs::default_provider(),
-    ));
-    Ok(Arc::new(
-        builder
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots)
-            .with_no_client_auth(),
-    ))
+async fn secure_handshake(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    host: &str,
+    tls: &Option<Arc<ClientConfig>>,
+) -> anyhow::Result<SendRequest<Full<Bytes>>> {
+    let Some(config) = tls else { return handshake(stream).await };
+    handshake(
+        TlsConnector::from(config.clone())
+            .connect(ServerName::try_from(host.to_owned())?, stream)
+            .await?,
+    )
+    .await
 }

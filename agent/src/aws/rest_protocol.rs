@@ -1,0 +1,118 @@
+//! REST-JSON: the method and path name the operation, whose members are in the path, query and body.
+
+use bytes::Bytes;
+use hyper::header::CONTENT_TYPE;
+use hyper::http::request::Parts;
+use hyper::{Response, StatusCode};
+use percent_encoding::percent_decode_str;
+use serde_json::{Map, Value, json};
+
+use super::{ApiError, json_protocol};
+
+/// A query has only text, so these names say which members are something else.
+const LISTS: [&str; 2] = ["specifiers", "tagKeys"];
+const NUMBERS: [&str; 1] = ["pageSize"];
+
+#[derive(Clone, Copy)]
+pub struct Route {
+    /// A method and a path, in which `{name}` stands for a member.
+    pub pattern: &'static str,
+    pub status: u16,
+}
+
+impl Route {
+    /// The members in the request's path, if the request is for this route.
+    pub fn matches(&self, head: &Parts) -> Option<Map<String, Value>> {
+        let (method, pattern) = self.pattern.split_once(' ')?;
+        let path = head.uri.path();
+        if head.method != method || pattern.matches('/').count() != path.matches('/').count() {
+            return None;
+        }
+        let mut members = Map::new();
+        for (expected, segment) in pattern.split('/').zip(path.split('/')) {
+            match expected.strip_prefix('{').and_then(|name| name.strip_suffix('}')) {
+                Some(name) => drop(members.insert(name.into(), decode(segment).into())),
+                None if expected == segment => {}
+                None => return None,
+            }
+        }
+        Some(members)
+    }
+}
+
+/// All members as one JSON object. One that comes twice must have one value.
+pub fn members(
+    head: &Parts,
+    body: &[u8],
+    from_path: Map<String, Value>,
+) -> Result<Vec<u8>, ApiError> {
+    let mut members: Map<String, Value> =
+        if body.trim_ascii().is_empty() { Map::new() } else { json_protocol::decode(body)? };
+    let from_query = query(head.uri.query().unwrap_or(""))
+        .filter(|(name, _)| !name.starts_with("X-Amz-"))
+        .map(|(name, text)| {
+            let number = text.parse::<i64>().ok().filter(|_| NUMBERS.contains(&name.as_str()));
+            (name, number.map_or(text.into(), Value::from))
+        });
+    for (name, value) in from_path.into_iter().chain(from_query) {
+        let is_list = LISTS.contains(&name.as_str());
+        match members
+            .entry(&name)
+            .or_insert_with(|| if is_list { json!([]) } else { value.clone() })
+        {
+            Value::Array(items) if is_list => items.push(value),
+            same if *same == value => {}
+            _ => {
+                return Err(ApiError::constraint(format!(
+                    "{}: is given twice, with different values",
+                    crate::text::shortened(&name, 100)
+                )));
+            }
+        }
+    }
+    json_protocol::encode(&members)
+}
+
+pub fn response(
+    outcome: Result<Vec<u8>, ApiError>,
+    status: u16,
+    request_id: &str,
+) -> Response<Bytes> {
+    let head = Response::builder()
+        .header(CONTENT_TYPE, "application/json")
+        .header("x-amzn-requestid", request_id);
+    let response = match outcome {
+        Ok(_) if status == StatusCode::NO_CONTENT => head.status(status).body(Bytes::new()),
+        Ok(body) => head.status(status).body(body.into()),
+        Err(error) => {
+            let (code, status) = match error.code {
+                "AccessDeniedException" => (error.code, StatusCode::FORBIDDEN),
+                "ResourceNotFoundException" => (error.code, StatusCode::NOT_FOUND),
+                "ServiceUnavailable" => ("ServiceUnavailableException", error.status),
+                "InvalidNextTokenException" | "MalformedPolicyDocumentException" => {
+                    ("ValidationException", error.status)
+                }
+                _ => (error.code, error.status),
+            };
+            // Roles Anywhere's clients read the first spelling, and Recycle Bin's the second.
+            let mut body =
+                json!({"__type": code, "message": error.message, "Message": error.message});
+            if let Some(reason) = error.reason_code {
+                body["Reason"] = reason.into();
+            }
+            head.status(status).header("x-amzn-errortype", code).body(body.to_string().into())
+        }
+    };
+    response.expect("request ids, statuses and error codes are valid")
+}
+
+pub fn query(text: &str) -> impl Iterator<Item = (String, String)> {
+    let pairs = text.split('&').filter(|pair| !pair.is_empty());
+    pairs
+        .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+        .map(|(name, value)| (decode(name), decode(value)))
+}
+
+fn decode(text: &str) -> String {
+    percent_decode_str(text).decode_utf8_lossy().into_owned()
+}

@@ -1,0 +1,101 @@
+//! PINs and passwords: given, or asked for on the terminal and remembered.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Mutex;
+
+use anyhow::{Context, bail};
+
+use crate::keys::login::RejectedPins;
+use crate::pki::algorithm::Hash;
+use crate::secret::Secret;
+use crate::sync::lock;
+
+const TRIES_AT_THE_TERMINAL: usize = 2;
+
+#[derive(Default)]
+pub struct Passwords {
+    accepted: Mutex<HashMap<String, Secret>>,
+    rejected: Mutex<HashMap<String, RejectedPins>>,
+}
+
+pub struct Prompt<'a> {
+    /// Such as "the PIN of token X".
+    pub what: &'a str,
+    pub given: Option<&'a Secret>,
+    /// Tells one device or key from another, if wrong tries can lock it.
+    pub lockable: Option<&'a [u8]>,
+}
+
+impl Passwords {
+    /// `attempt` gives `None` for a wrong password.
+    ///
+    /// SDKs run the helper again and again, so one that a device has rejected is remembered on
+    /// disk, and goes to it again only if somebody types it.
+    pub fn unlock<T>(
+        &self,
+        prompt: Prompt<'_>,
+        mut attempt: impl FnMut(&Secret) -> anyhow::Result<Option<T>>,
+    ) -> anyhow::Result<T> {
+        let Prompt { what, given, lockable } = prompt;
+        let Some(known) = given.cloned().or_else(|| lock(&self.accepted).remove(what)) else {
+            return self.ask(what, attempt);
+        };
+        let mut rejected = lock(&self.rejected);
+        let guard = lockable.map(|identity| {
+            &*rejected
+                .entry(what.to_owned())
+                .or_insert_with(|| RejectedPins::new(&state_dir(identity)))
+        });
+        guard.map_or(Ok(()), |guard| guard.check(&known))?;
+        match (attempt(&known).transpose(), guard) {
+            (Some(outcome), _) => {
+                lock(&self.accepted).insert(what.to_owned(), known);
+                outcome
+            }
+            (None, Some(guard)) => Err(guard.record(&known, &format!("{what} is wrong")).into()),
+            (None, None) => bail!("{what} is wrong"),
+        }
+    }
+
+    /// The one that last worked.
+    pub fn accepted(&self, what: &str) -> Option<Secret> {
+        lock(&self.accepted).get(what).cloned()
+    }
+
+    fn ask<T>(
+        &self,
+        what: &str,
+        mut attempt: impl FnMut(&Secret) -> anyhow::Result<Option<T>>,
+    ) -> anyhow::Result<T> {
+        for tries in 0..TRIES_AT_THE_TERMINAL {
+            let typed = rpassword::prompt_password(format!(
+                "{}Enter {what}: ",
+                if tries > 0 { "That was wrong. " } else { "" }
+            ));
+            let typed = Secret::from(
+                typed
+                    .ok()
+                    .with_context(|| {
+                        format!("{what} is needed, and there is no terminal to ask on")
+                    })?
+                    .into_bytes(),
+            );
+            if let Some(value) = attempt(&typed)? {
+                lock(&self.accepted).insert(what.to_owned(), typed);
+                return Ok(value);
+            }
+        }
+        bail!("{what} is wrong")
+    }
+}
+
+fn state_dir(identity: &[u8]) -> PathBuf {
+    let variable =
+        |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let base = variable("XDG_STATE_HOME")
+        .or_else(|| Some(std::env::home_dir()?.join(".local/state")))
+        .unwrap_or_else(|| "/var/lib".into());
+    base.join("keyward-credential-helper")
+        .join(hex::encode(&Hash::Sha256.digest(identity).as_ref()[..8]))
+}

@@ -1,0 +1,194 @@
+//! Subjects: who has asked for sessions, with which certificates, and how it went.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use super::RolesAnywhere;
+use super::records::{iso_time, without_nulls};
+use super::wire::{self, camel_case};
+use crate::aws::ApiError;
+use crate::aws::constraints::Text;
+use crate::aws::paging::Page;
+use crate::pki::certificate::Certificate;
+use crate::services::{Call, Resource};
+use crate::store::{StoreError, Tx};
+
+pub const KIND: &str = "subject";
+/// Anybody can make a certificate, so those without a path can push out only each other.
+const MAX_TRUSTED: u32 = 50_000;
+const MAX_UNTRUSTED: u32 = 500;
+/// Of the successes, and again of the failures.
+const MAX_ATTEMPTS: usize = 5;
+const MAX_NAME_BYTES: usize = 2048;
+
+pub struct Subject {
+    pub id: String,
+    pub region: String,
+    pub name: String,
+    pub is_trusted: bool,
+    pub attempts: Attempts,
+    pub anchor_id: Option<String>,
+    pub expires_at: Option<Timestamp>,
+    pub created_at: Timestamp,
+    pub last_seen_at: Timestamp,
+}
+
+#[derive(Clone)]
+pub struct Attempt {
+    pub region: String,
+    pub certificate: Certificate,
+    pub properties: Option<BTreeMap<String, Text<1, 200>>>,
+    pub at: Timestamp,
+    /// The anchor that its certificate has a path to.
+    pub anchor_id: Option<String>,
+}
+
+camel_case! {
+    /// Newest first.
+    #[derive(Default)]
+    pub struct Attempts {
+        credentials: Vec<Credential>,
+        instance_properties: Vec<Properties>,
+    }
+
+    struct Credential {
+        seen_at: Value,
+        serial_number: String,
+        issuer: String,
+        enabled: bool,
+        x509_certificate_data: String,
+        failed: bool,
+    }
+
+    struct Properties {
+        seen_at: Value,
+        properties: BTreeMap<String, Text<1, 200>>,
+        failed: bool,
+    }
+}
+
+impl Attempt {
+    /// Returns the subject's id.
+    pub fn record(self, tx: &Tx<'_>, failed: bool) -> Result<String, StoreError> {
+        let Self { region, certificate, properties, at, anchor_id } = self;
+        let name = crate::text::shortened(&certificate.subject.to_string(), MAX_NAME_BYTES);
+        let known = Subject::named(tx, &region, &name)?;
+        let was_trusted = known.as_ref().map(|subject| subject.is_trusted);
+        let mut subject = known.unwrap_or_else(|| Subject {
+            id: crate::random::uuid(),
+            region,
+            name,
+            is_trusted: false,
+            attempts: Attempts::default(),
+            anchor_id: None,
+            expires_at: None,
+            created_at: at,
+            last_seen_at: at,
+        });
+        let Attempts { credentials, instance_properties } = &mut subject.attempts;
+
+        let credential = Credential {
+            seen_at: iso_time(at),
+            serial_number: certificate.hex_serial(),
+            issuer: certificate.issuer.to_string(),
+            enabled: true,
+            x509_certificate_data: certificate.to_pem(),
+            failed,
+        };
+        credentials.retain(|old| old.x509_certificate_data != credential.x509_certificate_data);
+        remember(credentials, credential, |credential| credential.failed);
+        if let Some(properties) = properties {
+            instance_properties.retain(|old| old.properties != properties);
+            remember(
+                instance_properties,
+                Properties { seen_at: iso_time(at), properties, failed },
+                |properties| properties.failed,
+            );
+        }
+        (subject.is_trusted, subject.last_seen_at) =
+            (subject.is_trusted || anchor_id.is_some(), at);
+        if !failed && subject.expires_at <= Some(certificate.validity.not_after) {
+            (subject.anchor_id, subject.expires_at) =
+                (anchor_id, Some(certificate.validity.not_after));
+        }
+        subject.save(tx)?;
+        if was_trusted != Some(subject.is_trusted) {
+            Subject::trim(
+                tx,
+                subject.is_trusted,
+                if subject.is_trusted { MAX_TRUSTED } else { MAX_UNTRUSTED },
+            )?;
+        }
+        Ok(subject.id)
+    }
+}
+
+fn remember<T>(list: &mut Vec<T>, newest: T, failed: fn(&T) -> bool) {
+    list.insert(0, newest);
+    let mut counts = [0; 2];
+    list.retain(|item| {
+        let count = &mut counts[usize::from(failed(item))];
+        *count += 1;
+        *count <= MAX_ATTEMPTS
+    });
+}
+
+impl RolesAnywhere {
+    pub(super) async fn get_subject(
+        &self,
+        call: &Call,
+        request: wire::Named,
+    ) -> Result<Value, ApiError> {
+        call.authorize(&Resource::default().named(&self.arn(&call.region, KIND, &request.id)))
+            .await?;
+        let region = call.region.clone();
+        let subject = self
+            .core
+            .store
+            .read(move |tx| Subject::with_id(tx, &region, &request.id))
+            .await?
+            .ok_or_else(|| ApiError::not_found("there is no such subject"))?;
+        let mut shown = self.summary(&subject);
+        (shown["credentials"], shown["instanceProperties"]) =
+            (json!(subject.attempts.credentials), json!(subject.attempts.instance_properties));
+        Ok(json!({"subject": shown}))
+    }
+
+    pub(super) async fn list_subjects(
+        &self,
+        call: &Call,
+        request: wire::Listing,
+    ) -> Result<Value, ApiError> {
+        call.authorize(&Resource::any()).await?;
+        let page = Page::new(
+            format!("subjects {}", call.region),
+            request.next_token.as_deref(),
+            request.page_size,
+            100,
+        )?;
+        let (region, after, limit) =
+            (call.region.clone(), page.after.clone().unwrap_or_default(), page.fetch_limit());
+        let mut subjects =
+            self.core.store.read(move |tx| Subject::page(tx, &region, &after, limit)).await?;
+        let next_token = page.finish(&mut subjects, |subject| {
+            (subject.created_at.as_millisecond(), subject.id.clone())
+        });
+        Ok(without_nulls(
+            json!({"subjects": subjects.iter().map(|subject| self.summary(subject)).collect::<Vec<_>>(), "nextToken": next_token}),
+        ))
+    }
+
+    fn summary(&self, subject: &Subject) -> Value {
+        json!({
+            "subjectId": subject.id,
+            "subjectArn": self.arn(&subject.region, KIND, &subject.id),
+            "x509Subject": subject.name,
+            "enabled": true,
+            "createdAt": iso_time(subject.created_at),
+            "updatedAt": iso_time(subject.last_seen_at),
+            "lastSeenAt": iso_time(subject.last_seen_at),
+        })
+    }
+}

@@ -1,0 +1,109 @@
+//! Whether a presented certificate is trusted: its path, and revocation along it.
+
+use hyper::StatusCode;
+use jiff::Timestamp;
+
+use super::records::Record;
+use super::{Anchor, Crl};
+use crate::auth::x509::Presented;
+use crate::aws::ApiError;
+use crate::pki::certificate::Certificate;
+use crate::pki::path;
+use crate::pki::received_crl::ReceivedCrl;
+use crate::services::private_ca;
+use crate::store::{StoreError, Tx};
+
+pub struct Trusted {
+    pub anchor: Record<Anchor>,
+    /// The leaf first; after the anchor, whatever the agent knows to be above it.
+    pub path: Vec<Certificate>,
+}
+
+/// The caller gets AWS's words, and the audit log the exact reason.
+pub fn refusal(message: impl ToString, reason: impl ToString) -> ApiError {
+    ApiError {
+        cause: Some(reason.to_string()),
+        ..ApiError::access_denied(message).with_status(StatusCode::FORBIDDEN)
+    }
+}
+
+pub fn enabled_anchor(
+    tx: &Tx<'_>,
+    account: &str,
+    region: &str,
+    arn: &str,
+) -> Result<Record<Anchor>, ApiError> {
+    match Record::<Anchor>::find(tx, account, region, arn)? {
+        Some(anchor) if anchor.enabled => Ok(anchor),
+        found => Err(refusal(
+            "Specified Trust Anchor wasn't found.",
+            if found.is_some() {
+                "the trust anchor is disabled"
+            } else {
+                "there is no such trust anchor in the signature's region"
+            },
+        )),
+    }
+}
+
+impl Trusted {
+    pub fn establish(
+        tx: &Tx<'_>,
+        account: &str,
+        anchor: Record<Anchor>,
+        presented: &Presented,
+        now: Timestamp,
+    ) -> Result<Self, ApiError> {
+        let (leaf, known) = (&presented.certificate, anchor.content.certificates(tx, account)?);
+        path::check_end_entity(leaf).map_err(|fault| {
+            refusal(
+                "Untrusted certificate. Insufficient certificate",
+                format!("the certificate cannot be used: {fault}"),
+            )
+        })?;
+        let path = path::validate(leaf, &presented.pool, &known.trusted, now).map_err(|fault| {
+            refusal(
+                "Untrusted signing certificate",
+                if known.trusted.is_empty() {
+                    "the trust anchor's CA has been deleted"
+                } else {
+                    &fault.0
+                },
+            )
+        })?;
+        Ok(Self { anchor, path: path.into_iter().chain(&known.above).cloned().collect() })
+    }
+
+    pub fn check_imported_crls(&self, tx: &Tx<'_>) -> Result<(), ApiError> {
+        for record in
+            Record::<Crl>::with_parent(tx, &self.anchor.id)?.iter().filter(|record| record.enabled)
+        {
+            let crl =
+                ReceivedCrl::parse(&record.content.crl_data.0).map_err(StoreError::corrupt)?;
+            if let Some(link) = self.path.windows(2).find(|link| crl.revokes(&link[0], &link[1])) {
+                return Err(revoked(&link[0], &format!("is on the imported CRL {}", record.id)));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn check_own_revocations(&self, tx: &Tx<'_>) -> Result<(), ApiError> {
+        for certificate in &self.path {
+            if private_ca::has_revoked(tx, certificate)? {
+                return Err(revoked(certificate, "was revoked by a CA of this agent"));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn revoked(certificate: &Certificate, how: &str) -> ApiError {
+    refusal(
+        "Certificate revoked",
+        format!(
+            "the certificate {} of \"{}\" {how}",
+            certificate.hex_serial(),
+            certificate.subject
+        ),
+    )
+}
