@@ -17,7 +17,6 @@ impl Switch for Arg {
     fn switch(self, _: bool) -> Self {
         self.num_args(0..=1)
             .require_equals(true)
-            .default_value("false")
             .default_missing_value("true")
             .hide_possible_values(true)
             .hide_default_value(true)
@@ -33,7 +32,7 @@ pub struct CertificateFlags {
     #[arg(long, value_name = "FILE")]
     pub pkcs11_lib: Option<PathBuf>,
     /// Log each request and its status, never credentials
-    #[arg(long, action = ArgAction::Set, switch = true)]
+    #[arg(long, action = ArgAction::Set, default_value_t, switch = true)]
     pub debug: bool,
     #[arg(long, hide = true)]
     cert_selector: Option<String>,
@@ -58,7 +57,7 @@ pub struct KeyFlags {
     )]
     pkcs8_password: Option<String>,
     /// Use the token's PIN for a key that wants one for each signature
-    #[arg(long, action = ArgAction::Set, switch = true)]
+    #[arg(long, action = ArgAction::Set, default_value_t, switch = true)]
     reuse_pin: bool,
     /// The TPM's device, Unix socket or TCTI [default: /dev/tpmrm0]
     #[arg(long, env = "TPM_DEVICE")]
@@ -67,10 +66,10 @@ pub struct KeyFlags {
     #[arg(long, value_name = "PASSWORD", env = "KEYWARD_TPM_KEY_PASSWORD", hide_env_values = true, allow_hyphen_values = true, conflicts_with_all = ["no_tpm_key_password", "reuse_pin", "pkcs8_password"])]
     tpm_key_password: Option<String>,
     /// The key at the handle has no password
-    #[arg(long, action = ArgAction::Set, switch = true)]
+    #[arg(long, action = ArgAction::Set, default_value_t, switch = true)]
     no_tpm_key_password: bool,
     /// Of several certificates that a URI matches, use the one that expires last
-    #[arg(long, action = ArgAction::Set, switch = true)]
+    #[arg(long, action = ArgAction::Set, default_value_t, switch = true)]
     pub use_latest_expiring_certificate: bool,
 }
 
@@ -103,10 +102,10 @@ pub struct SessionFlags {
     #[arg(long, value_name = "URL")]
     pub endpoint: Option<String>,
     /// Do not verify the server's certificate
-    #[arg(long, action = ArgAction::Set, switch = true)]
+    #[arg(long, action = ArgAction::Set, default_value_t, switch = true)]
     pub no_verify_ssl: bool,
     /// Has no effect: HTTPS_PROXY and NO_PROXY always apply
-    #[arg(long, action = ArgAction::Set, switch = true)]
+    #[arg(long, action = ArgAction::Set, default_value_t, switch = true)]
     with_proxy: bool,
 }
 
