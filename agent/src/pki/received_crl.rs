@@ -59,10 +59,9 @@ impl ReceivedCrl {
             .unwrap_or(false)
     }
 
-    pub fn revokes(&self, certificate: &Certificate, issuer: &Certificate) -> bool {
+    pub fn lists(&self, certificate: &Certificate) -> bool {
         self.issuer.matches(&certificate.issuer)
             && self.serials.contains(&certificate.serial_number())
-            && self.is_signed_by(issuer)
     }
 }
 

@@ -28,7 +28,7 @@ pub struct Arguments {
     /// Such as SHA384WITHECDSA or SHA256WITHRSA_PSS [default: the usual one for the key]
     #[arg(long, value_name = "ALGORITHM", value_parser = |text: &str| input::one_of(SigningAlgorithm::ALL, text))]
     pub signing_algorithm: Option<SigningAlgorithm>,
-    /// Such as 90d, 6mo or 10y [default: 10y for a root, 3y for a subordinate]
+    /// Such as 90d, 6mo or 10y [default: 10y for a root, 3y for a subordinate, within its parent's]
     #[arg(long, value_name = "TIME", value_parser = input::validity)]
     pub validity: Option<Value>,
     /// How many levels of CA may follow a subordinate [default: 0]
@@ -99,8 +99,7 @@ async fn activate(ca: &Ca, parent: Option<&Ca>, arguments: &Arguments) -> anyhow
         .iter()
         .find(|template| template.role == role)
         .context("no template has that path length")?;
-    let validity =
-        arguments.validity.clone().unwrap_or_else(|| json!({"Type": "YEARS", "Value": years}));
+    let validity = arguments.validity.clone().unwrap_or_else(|| default_validity(years, parent));
     let csr = ca.call("GetCertificateAuthorityCsr", json!({})).await?;
     let issued = parent
         .unwrap_or(ca)
@@ -108,6 +107,18 @@ async fn activate(ca: &Ca, parent: Option<&Ca>, arguments: &Arguments) -> anyhow
         .await?;
     let members = json!({"Certificate": input::blob(text(&issued["Certificate"])), "CertificateChain": issued["CertificateChain"].as_str().map(input::blob)});
     ca.call("ImportCertificateAuthorityCertificate", members).await.map(drop)
+}
+
+/// A CA must end before its parent does.
+fn default_validity(years: i64, parent: Option<&Ca>) -> Value {
+    let latest =
+        parent.and_then(|parent| parent.description["NotAfter"].as_f64()).map(|end| end as i64 - 1);
+    match latest
+        .filter(|latest| *latest < jiff::Timestamp::now().as_second() + years * 366 * 86_400)
+    {
+        Some(latest) => json!({"Type": "ABSOLUTE", "Value": latest}),
+        None => json!({"Type": "YEARS", "Value": years}),
+    }
 }
 
 fn key_algorithm(text: &str) -> Result<KeyAlgorithm, String> {

@@ -24,6 +24,8 @@ use crate::pki::name::Name;
 use crate::pki::public_key::PublicKey;
 use crate::text::shell_word;
 
+const DEVICE_STATE: &str = ".keyward-device";
+
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("device").required(true).args(["token", "tpm"]))]
 pub struct Enroll {
@@ -127,7 +129,11 @@ pub async fn enroll(arguments: Enroll, client: &Client, output: Output) -> anyho
 
     let device = token
         .map(|(settings, _)| {
-            Device::start("token", &Driver::Pkcs11(settings).into(), &enrollment.dir.join("device"))
+            Device::start(
+                "token",
+                &Driver::Pkcs11(settings).into(),
+                &enrollment.dir.join(DEVICE_STATE),
+            )
         })
         .transpose()?;
     let public_key = match &device {
@@ -143,6 +149,8 @@ pub async fn enroll(arguments: Enroll, client: &Client, output: Output) -> anyho
     };
     if let Some(device) = device {
         device.close().await;
+        // The token worked, so there is no rejected PIN in it to remember.
+        let _ = std::fs::remove_dir_all(enrollment.dir.join(DEVICE_STATE));
     }
     removed.unwrap_or_else(|error| {
         crate::cli::output::warn(&format!(

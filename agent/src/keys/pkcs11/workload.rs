@@ -237,7 +237,13 @@ fn sign_with(
         (_, Hash::Sha384) => Mechanism::EcdsaSha384,
         (_, Hash::Sha512) => Mechanism::EcdsaSha512,
     };
-    session.sign_init(&mechanism, key)?;
+    match session.sign_init(&mechanism, key) {
+        Err(Error::Pkcs11(RvError::MechanismInvalid, _)) => bail!(
+            "the key wants a PIN for each signature, which needs {}, and the token lacks that",
+            mechanism.mechanism_type()
+        ),
+        outcome => outcome?,
+    }
     let (reused, identity) = (
         access.passwords.accepted(&pin_name(token)).filter(|_| access.reuse_pin),
         format!("key of {}", token.serial_number()),
@@ -284,7 +290,13 @@ fn log_in(
 fn send_pin(session: &Session, user: UserType, pin: &Secret) -> anyhow::Result<Option<()>> {
     match session.login_with_raw(user, &RawAuthPin::new(Box::new(pin.expose().to_vec()))) {
         Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(Some(())),
-        Err(error @ Error::Pkcs11(code, _)) if super::failure::is_absence(code) => {
+        Err(error @ Error::Pkcs11(code, _))
+            if super::failure::is_absence(code)
+                || matches!(
+                    code,
+                    RvError::DeviceError | RvError::DeviceMemory | RvError::HostMemory
+                ) =>
+        {
             Err(error.into())
         }
         // Some tokens report a wrong PIN as a general error.

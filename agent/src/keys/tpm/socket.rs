@@ -2,43 +2,55 @@
 //!
 //! A pseudo-terminal carries the commands. Unlike a port on loopback, only this user can open it.
 
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use nix::sys::stat::{Mode, fchmod};
 use nix::sys::termios::{SetArg, cfmakeraw, tcgetattr, tcsetattr};
 
+use crate::sync::lock;
+
 const HEADER_BYTES: usize = 10;
 const MAX_MESSAGE_BYTES: usize = 4096;
 
-/// The relay ends when this is dropped and the device is closed.
-pub struct Relay {
-    pub device: PathBuf,
-    _terminal: OwnedFd,
+/// TPM_RC_FAILURE.
+const FAILURE: [u8; HEADER_BYTES] = [0x80, 1, 0, 0, 0, 10, 0, 0, 1, 1];
+
+/// By socket. A relay never ends: it may have become the process's terminal, whose end is fatal.
+static DEVICES: Mutex<BTreeMap<PathBuf, PathBuf>> = Mutex::new(BTreeMap::new());
+
+pub fn device_for(socket: &Path) -> io::Result<PathBuf> {
+    Ok(match lock(&DEVICES).entry(socket.to_owned()) {
+        Entry::Occupied(known) => known.get().clone(),
+        Entry::Vacant(place) => place.insert(start_relay(socket.to_owned())?).clone(),
+    })
 }
 
-impl Relay {
-    pub fn to(socket: &Path) -> io::Result<Self> {
-        let pair = nix::pty::openpty(None, None)?;
-        fchmod(&pair.slave, Mode::S_IRUSR | Mode::S_IWUSR)?;
-        let mut settings = tcgetattr(&pair.slave)?;
-        cfmakeraw(&mut settings);
-        tcsetattr(&pair.slave, SetArg::TCSANOW, &settings)?;
-        let (mut terminal, socket) = (File::from(pair.master), socket.to_owned());
-        std::thread::Builder::new().name("tpm-relay".into()).spawn(move || -> io::Result<()> {
-            loop {
-                let command = read_message(&mut terminal)?;
-                // Simulators expect a connection for each command.
-                let mut tpm = UnixStream::connect(&socket)?;
-                tpm.write_all(&command)?;
-                terminal.write_all(&read_message(&mut tpm)?)?;
-            }
-        })?;
-        Ok(Self { device: nix::unistd::ttyname(&pair.slave)?, _terminal: pair.slave })
-    }
+fn start_relay(socket: PathBuf) -> io::Result<PathBuf> {
+    let pair = nix::pty::openpty(None, None)?;
+    fchmod(&pair.slave, Mode::S_IRUSR | Mode::S_IWUSR)?;
+    let mut settings = tcgetattr(&pair.slave)?;
+    cfmakeraw(&mut settings);
+    tcsetattr(&pair.slave, SetArg::TCSANOW, &settings)?;
+    let (device, mut terminal) = (nix::unistd::ttyname(&pair.slave)?, File::from(pair.master));
+    // Simulators expect a connection for each command.
+    let exchange = move |command: &[u8]| {
+        let mut tpm = UnixStream::connect(&socket)?;
+        tpm.write_all(command).and_then(|()| read_message(&mut tpm))
+    };
+    std::thread::Builder::new().name("tpm-relay".into()).spawn(move || -> io::Result<()> {
+        let _kept_open = pair.slave;
+        loop {
+            let reply = exchange(&read_message(&mut terminal)?);
+            terminal.write_all(reply.as_deref().unwrap_or(&FAILURE))?;
+        }
+    })?;
+    Ok(device)
 }
 
 fn read_message(source: &mut impl Read) -> io::Result<Vec<u8>> {

@@ -15,8 +15,8 @@ use tss_esapi::structures::{EccScheme, Public};
 
 use super::failure::{Failure, code};
 use super::key_file::KeyFile;
-use super::socket::Relay;
-use super::{TpmSettings, connection, signing, templates};
+
+use super::{TpmSettings, connection, signing, socket, templates};
 use crate::keys::DeviceError;
 use crate::keys::workload::{Access, Prompt, plain_algorithm, resized_digest};
 use crate::pki::algorithm::{Hash, KeyAlgorithm};
@@ -34,7 +34,6 @@ pub enum TpmKey {
 /// Dropping it flushes what it has loaded.
 struct Open {
     context: Context,
-    _relay: Option<Relay>,
 }
 
 impl TpmKey {
@@ -133,17 +132,13 @@ impl Open {
         let name = access.tpm.as_deref().unwrap_or(default);
         let is_socket = std::fs::metadata(name).is_ok_and(|file| file.file_type().is_socket());
         let relay = is_socket
-            .then(|| Relay::to(Path::new(name)))
+            .then(|| socket::device_for(Path::new(name)))
             .transpose()
             .with_context(|| format!("cannot reach the TPM at {name}"))?;
-        let settings = TpmSettings::new(
-            relay.as_ref().and_then(|relay| relay.device.to_str()).unwrap_or(name),
-        )
-        .map_err(|cause| anyhow!("the TPM: {cause}"))?;
-        Ok(Self {
-            context: connection::connect(&settings).map_err(DeviceError::from)?,
-            _relay: relay,
-        })
+        let settings =
+            TpmSettings::new(relay.as_ref().and_then(|relay| relay.to_str()).unwrap_or(name))
+                .map_err(|cause| anyhow!("the TPM: {cause}"))?;
+        Ok(Self { context: connection::connect(&settings).map_err(DeviceError::from)? })
     }
 
     fn load(&mut self, key: &TpmKey) -> anyhow::Result<(KeyHandle, Public)> {

@@ -13,8 +13,9 @@ use crate::sync::lock;
 
 const TRIES_AT_THE_TERMINAL: usize = 2;
 
-#[derive(Default)]
 pub struct Passwords {
+    /// Found out first, since reaching a TPM on a socket can give the process a terminal.
+    has_terminal: bool,
     accepted: Mutex<HashMap<String, Secret>>,
     rejected: Mutex<HashMap<String, RejectedPins>>,
 }
@@ -25,6 +26,16 @@ pub struct Prompt<'a> {
     pub given: Option<&'a Secret>,
     /// Tells one device or key from another, if wrong tries can lock it.
     pub lockable: Option<&'a [u8]>,
+}
+
+impl Default for Passwords {
+    fn default() -> Self {
+        Self {
+            has_terminal: std::fs::File::open("/dev/tty").is_ok(),
+            accepted: Mutex::default(),
+            rejected: Mutex::default(),
+        }
+    }
 }
 
 impl Passwords {
@@ -68,19 +79,16 @@ impl Passwords {
         what: &str,
         mut attempt: impl FnMut(&Secret) -> anyhow::Result<Option<T>>,
     ) -> anyhow::Result<T> {
+        if !self.has_terminal {
+            bail!("{what} is needed, and there is no terminal to ask on");
+        }
         for tries in 0..TRIES_AT_THE_TERMINAL {
             let typed = rpassword::prompt_password(format!(
                 "{}Enter {what}: ",
                 if tries > 0 { "That was wrong. " } else { "" }
             ));
-            let typed = Secret::from(
-                typed
-                    .ok()
-                    .with_context(|| {
-                        format!("{what} is needed, and there is no terminal to ask on")
-                    })?
-                    .into_bytes(),
-            );
+            let typed =
+                Secret::from(typed.with_context(|| format!("cannot ask for {what}"))?.into_bytes());
             if let Some(value) = attempt(&typed)? {
                 lock(&self.accepted).insert(what.to_owned(), typed);
                 return Ok(value);

@@ -27,6 +27,7 @@ pub use queries::certificates::has_revoked;
 use super::{Api, Call, Core, Resource};
 use crate::aws::ApiError;
 use crate::aws::arn::Arn;
+use crate::pki::certificate::Certificate;
 use crate::pki::chain::Chain;
 use crate::store::{StoreError, Tx};
 
@@ -160,6 +161,16 @@ pub fn chain_of(tx: &Tx<'_>, account: &str, arn: &str) -> Result<Option<Chain>, 
     };
     let is_named = arn == authority_arn(account, &authority.region, &authority.id);
     Ok(authority.chain.filter(|_| is_named && authority.restorable_until.is_none()))
+}
+
+/// The certificates above one that a CA of the agent has issued.
+pub fn issuers_of(
+    tx: &Tx<'_>,
+    certificate: &Certificate,
+) -> Result<Option<Vec<Certificate>>, StoreError> {
+    let Some(id) = queries::certificates::issuer_id(tx, certificate)? else { return Ok(None) };
+    let chain = Authority::find(tx, &id)?.and_then(|authority| authority.chain);
+    Ok(chain.map(|chain| [std::slice::from_ref(chain.certificate()), chain.parents()].concat()))
 }
 
 fn authority_arn(account: &str, region: &str, id: &str) -> String {

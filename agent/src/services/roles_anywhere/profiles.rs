@@ -73,7 +73,7 @@ impl RolesAnywhere {
             (request.role_arns.map(|list| list.0), request.managed_policy_arns.map(|list| list.0));
         check(
             call,
-            roles.as_deref().unwrap_or_default(),
+            roles.as_deref().unwrap_or(&record.content.role_arns),
             request.session_policy.as_deref(),
             managed.as_deref(),
         )?;

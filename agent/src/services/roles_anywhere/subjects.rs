@@ -19,7 +19,7 @@ pub const KIND: &str = "subject";
 /// Anybody can make a certificate, so those without a path can push out only each other.
 const MAX_TRUSTED: u32 = 50_000;
 const MAX_UNTRUSTED: u32 = 500;
-/// Of the successes, and again of the failures.
+/// Of the successes, of the failures, and of the certificates without a path.
 const MAX_ATTEMPTS: usize = 5;
 const MAX_NAME_BYTES: usize = 2048;
 
@@ -60,6 +60,8 @@ camel_case! {
         enabled: bool,
         x509_certificate_data: String,
         failed: bool,
+        /// Not shown.
+        has_path: Option<bool>,
     }
 
     struct Properties {
@@ -95,16 +97,17 @@ impl Attempt {
             issuer: certificate.issuer.to_string(),
             enabled: true,
             x509_certificate_data: certificate.to_pem(),
+            has_path: Some(anchor_id.is_some()),
             failed,
         };
         credentials.retain(|old| old.x509_certificate_data != credential.x509_certificate_data);
-        remember(credentials, credential, |credential| credential.failed);
+        remember(credentials, credential, |credential| (credential.failed, credential.has_path));
         if let Some(properties) = properties {
             instance_properties.retain(|old| old.properties != properties);
             remember(
                 instance_properties,
                 Properties { seen_at: iso_time(at), properties, failed },
-                |properties| properties.failed,
+                |properties| (properties.failed, None),
             );
         }
         (subject.is_trusted, subject.last_seen_at) =
@@ -125,11 +128,11 @@ impl Attempt {
     }
 }
 
-fn remember<T>(list: &mut Vec<T>, newest: T, failed: fn(&T) -> bool) {
+fn remember<T>(list: &mut Vec<T>, newest: T, class: fn(&T) -> (bool, Option<bool>)) {
     list.insert(0, newest);
-    let mut counts = [0; 2];
+    let mut counts = BTreeMap::<_, usize>::new();
     list.retain(|item| {
-        let count = &mut counts[usize::from(failed(item))];
+        let count = counts.entry(class(item)).or_default();
         *count += 1;
         *count <= MAX_ATTEMPTS
     });
@@ -151,8 +154,15 @@ impl RolesAnywhere {
             .await?
             .ok_or_else(|| ApiError::not_found("there is no such subject"))?;
         let mut shown = self.summary(&subject);
-        (shown["credentials"], shown["instanceProperties"]) =
-            (json!(subject.attempts.credentials), json!(subject.attempts.instance_properties));
+        (shown["credentials"], shown["instanceProperties"]) = (
+            subject
+                .attempts
+                .credentials
+                .iter()
+                .map(|credential| json!(Credential { has_path: None, ..credential.clone() }))
+                .collect(),
+            json!(subject.attempts.instance_properties),
+        );
         Ok(json!({"subject": shown}))
     }
 

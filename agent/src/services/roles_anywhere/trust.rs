@@ -71,7 +71,17 @@ impl Trusted {
                 },
             )
         })?;
-        Ok(Self { anchor, path: path.into_iter().chain(&known.above).cloned().collect() })
+        let top = path.last().copied().unwrap_or(leaf);
+        let has_issued_top = |other: &&Certificate| {
+            !top.is_self_issued()
+                && top.issuer.matches(&other.subject)
+                && top.is_signed_by(&other.public_key).unwrap_or(false)
+        };
+        let above = match private_ca::issuers_of(tx, top)? {
+            Some(chain) if !top.is_self_issued() => chain,
+            _ => known.trusted.iter().filter(has_issued_top).chain(&known.above).cloned().collect(),
+        };
+        Ok(Self { anchor, path: path.into_iter().cloned().chain(above).collect() })
     }
 
     pub fn check_imported_crls(&self, tx: &Tx<'_>) -> Result<(), ApiError> {
@@ -80,8 +90,18 @@ impl Trusted {
         {
             let crl =
                 ReceivedCrl::parse(&record.content.crl_data.0).map_err(StoreError::corrupt)?;
-            if let Some(link) = self.path.windows(2).find(|link| crl.revokes(&link[0], &link[1])) {
-                return Err(revoked(&link[0], &format!("is on the imported CRL {}", record.id)));
+            for link in self.path.windows(2).filter(|link| crl.lists(&link[0])) {
+                if crl.is_signed_by(&link[1]) {
+                    return Err(revoked(
+                        &link[0],
+                        &format!("is on the imported CRL {}", record.id),
+                    ));
+                }
+                tracing::warn!(
+                    crl = record.id,
+                    serial = link[0].hex_serial(),
+                    "an imported CRL lists a certificate, but was not signed by its issuer, and is ignored"
+                );
             }
         }
         Ok(())

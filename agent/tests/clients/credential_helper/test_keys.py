@@ -185,9 +185,13 @@ def test_keys_in_a_token_sign(mock, token, kind, naming):
     assert (request.leaf, request.chain) == (identity.certificate, chain)
 
 
-@pytest.mark.parametrize("label", ["always-RSA", "always-P-256"])
-def test_a_key_that_always_authenticates_signs_with_reuse_pin(mock, token, label):
-    flags = ("--pkcs11-lib", token.module, "--certificate", uri(label, token.pin))
+def test_a_key_that_always_authenticates_needs_a_token_that_hashes(mock, token):
+    flags = ("--pkcs11-lib", token.module, "--certificate", uri("always-P-256", token.pin))
+    assert "needs CKM_ECDSA_SHA256" in mock.failure(*flags, "--reuse-pin", env=token.environment)
+
+
+def test_a_key_that_always_authenticates_signs_with_reuse_pin(mock, token):
+    flags = ("--pkcs11-lib", token.module, "--certificate", uri("always-RSA", token.pin))
     assert "the PIN of the key is needed" in mock.failure(*flags, env=token.environment)
     mock.accepted(*flags, "--reuse-pin", env=token.environment)
 

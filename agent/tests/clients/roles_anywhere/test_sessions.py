@@ -442,6 +442,27 @@ def test_revoking_an_own_intermediate_refuses_its_leaves_and_ends_sessions(
     assert_ended(token_agent, earlier)
 
 
+def test_an_intermediate_in_the_anchor_is_still_under_its_roots_crl(token_agent, role):
+    access = Access(token_agent, MIDDLE.pem + ROOT.pem, role)
+    import_crl(access, ROOT.crl(MIDDLE))
+    assert_refused(access, create_session(access, BELOW), REVOKED, MIDDLE.serial)
+
+
+def test_revoking_an_own_ca_above_an_anchor_given_as_pem_refuses_its_leaves(token_agent, role):
+    token_agent.cli("ca", "create", "Top")
+    token_agent.cli("ca", "create", "Mid", "--parent", "Top", "--path-length", "1")
+    token_agent.cli("ca", "create", "Low", "--parent", "Mid")
+    low, mid = (token_agent.cli("ca", "show", name, "--pem").stdout for name in ("Low", "Mid"))
+    key, access = pki.new_key(), Access(token_agent, low, role)
+    csr = pki.make_csr("web", key)
+    issued = token_agent.cli("cert", "issue", "--ca", "Low", "--csr", "-", input=csr, text=False)
+    leaf = Holder(key, x509.load_pem_x509_certificate(issued.stdout))
+    earlier = create_session(access, leaf)
+    token_agent.cli("cert", "revoke", f"{pki.load(mid).serial_number:x}")
+    assert_refused(access, create_session(access, leaf), REVOKED, "CN=Mid")
+    assert_ended(token_agent, earlier)
+
+
 def put_policy(agent, *statements, name=None):
     name = name or f"policy-{secrets.token_hex(4)}"
     return agent.cli_json("policy", "put", name, "-", input=policy(*statements))["Arn"]

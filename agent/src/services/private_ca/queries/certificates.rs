@@ -115,6 +115,10 @@ pub fn revoke(
     super::crls::mark_changed(tx, authority_id)
 }
 
+pub fn issuer_id(tx: &Tx<'_>, certificate: &Certificate) -> Result<Option<String>, StoreError> {
+    tx.value("SELECT authority_id FROM certificates WHERE authority_id IN (SELECT id FROM authorities) AND serial = $1", &[&certificate.hex_serial()])
+}
+
 /// By serial alone, which is random: one certificate can have several valid ECDSA signatures.
 pub fn has_revoked(tx: &Tx<'_>, certificate: &Certificate) -> Result<bool, StoreError> {
     Ok(tx
