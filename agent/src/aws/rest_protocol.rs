@@ -97,7 +97,14 @@ pub fn response(
             // Roles Anywhere's clients read the first spelling, and Recycle Bin's the second.
             let mut body =
                 json!({"__type": code, "message": error.message, "Message": error.message});
-            if let Some(reason) = error.reason_code {
+            let invalid = if error.code == "InvalidNextTokenException" {
+                "INVALID_PAGE_TOKEN"
+            } else {
+                "INVALID_PARAMETER_VALUE"
+            };
+            if let Some(reason) =
+                error.reason_code.or((code == "ValidationException").then_some(invalid))
+            {
                 body["Reason"] = reason.into();
             }
             head.status(status).header("x-amzn-errortype", code).body(body.to_string().into())

@@ -20,6 +20,9 @@ pub enum Command {
         /// The configured device to hold it [default: the agent's default]
         #[arg(long, value_name = "NAME")]
         device: Option<String>,
+        /// A tag, for policies and retention rules
+        #[arg(long = "tag", value_name = "KEY=VALUE", value_parser = super::input::tag)]
+        tags: Vec<Value>,
     },
     /// List the wrapping keys
     List,
@@ -47,9 +50,10 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
         client.following(key).call(&API, operation, json!({"KeyId": key})).await
     };
     match command {
-        Command::Create { name, device } => {
-            let key =
-                client.call(&API, "CreateKey", json!({"Name": name, "Device": device})).await?;
+        Command::Create { name, device, tags } => {
+            let key = client
+                .call(&API, "CreateKey", json!({"Name": name, "Device": device, "Tags": tags}))
+                .await?;
             output.line(&key, text(&key["Arn"]))
         }
         Command::List => {

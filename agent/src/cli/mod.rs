@@ -1,6 +1,7 @@
 //! The `keyward` command. All subcommands but `serve` and `dev` are clients of the socket.
 
 mod audit;
+mod bin;
 mod ca;
 mod cert;
 mod client;
@@ -75,6 +76,9 @@ enum ClientCommand {
     /// Manage the named policies that profiles limit sessions with
     #[command(subcommand)]
     Policy(role::PolicyCommand),
+    /// List and restore what the Recycle Bin retains
+    #[command(subcommand)]
+    Bin(bin::Command),
     /// Check the audit log
     #[command(subcommand)]
     Audit(audit::Command),
@@ -112,6 +116,7 @@ fn run_client(command: ClientCommand, client: &Client, output: Output) -> anyhow
             ClientCommand::User(command) => user::run(command, client, output).await,
             ClientCommand::Role(command) => role::run_role(command, client, output).await,
             ClientCommand::Policy(command) => role::run_policy(command, client, output).await,
+            ClientCommand::Bin(command) => bin::run(command, client, output).await,
             ClientCommand::Audit(command) => audit::run(command, client, output).await,
         }
     })?;

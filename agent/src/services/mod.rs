@@ -7,6 +7,7 @@ pub mod admin;
 mod call;
 mod jobs;
 pub mod private_ca;
+pub mod recycle_bin;
 pub mod roles_anywhere;
 pub mod secrets_manager;
 pub mod sts;
@@ -46,7 +47,8 @@ pub struct Services {
     pub admin: admin::Admin,
     pub private_ca: private_ca::PrivateCa,
     pub secrets: Arc<secrets_manager::SecretsManager>,
-    pub kv: vault_kv::Kv,
+    pub kv: Arc<vault_kv::Kv>,
+    pub bin: recycle_bin::RecycleBin,
     pub anywhere: roles_anywhere::RolesAnywhere,
     pub sts: sts::Sts,
 }
@@ -61,16 +63,19 @@ pub struct Options {
 impl Services {
     pub fn new(core: Core, options: Options) -> Arc<Self> {
         let core = Arc::new(core);
+        let secrets = Arc::new(secrets_manager::SecretsManager::new(
+            core.clone(),
+            options.rotations,
+            options.replication,
+        ));
+        let kv = Arc::new(vault_kv::Kv::new(core.clone()));
         Arc::new(Self {
             jobs: Jobs::default(),
             admin: admin::Admin::new(core.clone()),
             private_ca: private_ca::PrivateCa::new(core.clone(), options.private_ca),
-            secrets: Arc::new(secrets_manager::SecretsManager::new(
-                core.clone(),
-                options.rotations,
-                options.replication,
-            )),
-            kv: vault_kv::Kv::new(core.clone()),
+            bin: recycle_bin::RecycleBin::new(core.clone(), secrets.clone(), kv.clone()),
+            secrets,
+            kv,
             anywhere: roles_anywhere::RolesAnywhere::new(core.clone()),
             sts: sts::Sts,
             core,
@@ -94,6 +99,7 @@ impl Services {
         });
         jobs.repeat("remove deleted CAs", self, None, |all| Box::pin(all.private_ca.purge()));
         jobs.repeat("remove deleted secrets", self, None, |all| Box::pin(all.secrets.purge()));
+        jobs.repeat("empty the bin", self, None, |all| Box::pin(all.bin.expire()));
         jobs.repeat("prune old versions", self, None, |all| Box::pin(all.secrets.prune()));
         jobs.repeat("start rotations", self, Some(&secrets.rotations.requested), |all| {
             Box::pin(all.secrets.start_due_rotations(&all.jobs))

@@ -14,6 +14,7 @@ pub const APIS: &[&Api] = &[
     &super::private_ca::API,
     &super::secrets_manager::API,
     &super::roles_anywhere::API,
+    &super::recycle_bin::API,
     &super::sts::API,
     &super::admin::API,
 ];

@@ -11,6 +11,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("migrations/004_secrets_manager.sql"),
     include_str!("migrations/005_vault_kv.sql"),
     include_str!("migrations/006_roles_anywhere.sql"),
+    include_str!("migrations/007_recycle_bin.sql"),
 ];
 
 /// Refuses a newer or foreign database before anything is written to it.

@@ -16,6 +16,10 @@ use crate::services::private_ca::API;
 pub enum Command {
     /// Create an active CA: a root, or with --parent a subordinate
     Create(Box<create::Arguments>),
+    /// Let a disabled CA issue again
+    Enable { ca: String },
+    /// Stop a CA from issuing; it still revokes and signs CRLs
+    Disable { ca: String },
     /// List the CAs
     List,
     /// Show a CA
@@ -40,6 +44,10 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             show(&create::create(*arguments, client).await?, false, output).await
         }
         Command::Show { ca, pem } => show(&Ca::find(client, &ca).await?, pem, output).await,
+        Command::Enable { ca } => set_status(&Ca::find(client, &ca).await?, "ACTIVE", output).await,
+        Command::Disable { ca } => {
+            set_status(&Ca::find(client, &ca).await?, "DISABLED", output).await
+        }
         Command::List => {
             let all =
                 Ca::all(client).await?.into_iter().map(|ca| with_id(ca.description)).collect();
@@ -138,6 +146,11 @@ impl Ca {
             .call_all(&crate::services::admin::API, "ListCertificates", members, "Certificates")
             .await
     }
+}
+
+async fn set_status(ca: &Ca, status: &str, output: Output) -> anyhow::Result<()> {
+    ca.call("UpdateCertificateAuthority", json!({"Status": status})).await?;
+    output.line(&json!({"Arn": ca.arn(), "Status": status}), &format!("{} is {status}", ca.name()))
 }
 
 async fn show(ca: &Ca, only_pem: bool, output: Output) -> anyhow::Result<()> {

@@ -29,6 +29,10 @@ macro_rules! select_data_keys {
 }
 
 impl WrappedKey {
+    pub fn wrapping_alias(&self) -> &str {
+        &self.wrapper.alias
+    }
+
     pub fn insert(&self, tx: &Tx<'_>) -> Result<(), KeyError> {
         self.wrapper.require_usable(tx)?;
         let insert =

@@ -5,7 +5,7 @@ mod data_keys;
 mod rotation;
 mod wrapping_keys;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -66,7 +66,12 @@ impl Envelope {
         match find().await? {
             Some(key) => Ok(key.current),
             None => Ok(self
-                .create_key(region, alias, self.registry.devices().default_device())
+                .create_key(
+                    region,
+                    alias,
+                    BTreeMap::new(),
+                    self.registry.devices().default_device(),
+                )
                 .await?
                 .current),
         }
@@ -76,13 +81,14 @@ impl Envelope {
         &self,
         region: &str,
         alias: &str,
+        tags: BTreeMap<String, String>,
         device: &Device,
     ) -> Result<NamedKey, KeyError> {
         let (region, alias, created_at) = (region.to_owned(), alias.to_owned(), self.clock.now());
         self.with_new_device_key(device, move |tx, held| {
             let current =
                 KeyVersion { key_id: random::uuid(), alias, enabled: true, version: 1, held };
-            let key = NamedKey { region, created_at, current };
+            let key = NamedKey { region, created_at, tags, current };
             key.insert(tx).map(|()| key)
         })
         .await

@@ -1,16 +1,19 @@
 //! Wrapping keys and their versions, as they are stored.
 
+use std::collections::BTreeMap;
+
 use jiff::Timestamp;
 
 use crate::keys::registry::{self, Held};
 use crate::keys::{KeyError, WrappingKey};
-use crate::store::{Row, StoreError, Tx};
+use crate::store::{Json, Row, StoreError, Tx};
 
 #[derive(Clone)]
 pub struct NamedKey {
     /// Empty for a key of the agent's own, which serves every region.
     pub region: String,
     pub created_at: Timestamp,
+    pub tags: BTreeMap<String, String>,
     /// The version that wraps new data keys.
     pub current: KeyVersion,
 }
@@ -101,7 +104,15 @@ impl NamedKey {
         .map(drop)
     }
 
-    /// The one way in which a wrapping key ends. The database refuses it while a data key remains.
+    pub fn move_to(&self, tx: &Tx<'_>, region: &str, alias: &str) -> Result<(), StoreError> {
+        tx.execute(
+            "UPDATE wrapping_keys SET region = $2, alias = $3 WHERE id = $1",
+            &[&self.current.key_id, &region, &alias],
+        )
+        .map(drop)
+    }
+
+    /// The database refuses it while a data key remains.
     pub fn destroy(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
         let id = &self.current.key_id;
         doom_all(
@@ -118,10 +129,16 @@ impl NamedKey {
         if Self::with_alias(tx, &self.region, &self.current.alias)?.is_some() {
             return Err(KeyError::Overtaken);
         }
-        let insert = "INSERT INTO wrapping_keys (id, region, alias, enabled, version, created_at) VALUES ($1, $2, $3, 1, 1, $4)";
+        let insert = "INSERT INTO wrapping_keys (id, region, alias, enabled, version, created_at, tags) VALUES ($1, $2, $3, 1, 1, $4, $5)";
         tx.execute(
             insert,
-            &[&self.current.key_id, &self.region, &self.current.alias, &self.created_at],
+            &[
+                &self.current.key_id,
+                &self.region,
+                &self.current.alias,
+                &self.created_at,
+                &Json(&self.tags),
+            ],
         )?;
         Ok(self.current.insert_as_current(tx)?)
     }
@@ -138,6 +155,7 @@ impl NamedKey {
         Ok(Self {
             region: row.get("region")?,
             created_at: row.get("created_at")?,
+            tags: row.get::<Json<_>>("tags")?.0,
             current: KeyVersion::read(tx, row)?,
         })
     }

@@ -5,6 +5,7 @@ use crate::aws::ApiError;
 use crate::aws::arn::Arn;
 use crate::aws::constraints::{Empty, Epoch};
 use crate::aws::paging::Page;
+use crate::aws::tags;
 use crate::keys::Device;
 use crate::keys::envelope::NamedKey;
 use crate::services::{Call, Core, Resource};
@@ -26,16 +27,9 @@ impl Admin {
             &format!("alias/{alias}"),
         )))
         .await?;
-        let is_plain = !alias.is_empty()
-            && alias.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/_-".contains(&byte));
-        if !is_plain
-            || RESERVED_PREFIXES.iter().any(|prefix| alias.starts_with(prefix))
-            || uuid::Uuid::try_parse(alias).is_ok()
-        {
-            return Err(ApiError::constraint(
-                "Name: may hold only letters, digits and / _ -, and must not start with aws/ or keyward/ or look like a key id",
-            ));
-        }
+        checked_alias(alias)?;
+        let tags =
+            tags::from_list(&request.tags.unwrap_or_default()).map_err(ApiError::constraint)?;
         if find_key(&self.core, &call.region, &format!("alias/{alias}")).await?.is_some() {
             return Err(ApiError::new(
                 "AlreadyExistsException",
@@ -45,7 +39,7 @@ impl Admin {
         let key = self
             .core
             .envelope
-            .create_key(&call.region, alias, self.device(request.device.as_deref())?)
+            .create_key(&call.region, alias, tags, self.device(request.device.as_deref())?)
             .await?;
         call.trail.note("key", &key.current.key_id);
         self.key_details(key).await
@@ -128,11 +122,17 @@ impl Admin {
         request: wire::NamedKey,
     ) -> Result<Empty, ApiError> {
         let key = require_not_own(self.authorized_key(call, &request.key_id).await?)?;
+        let now = call.now;
         self.core
             .store
-            .write(move |tx| match key.usage(tx)?.data_keys {
-                0 => Ok(key.destroy(tx)?),
-                count => Err(in_use(count)),
+            .write(move |tx| {
+                let key = NamedKey::with_id(tx, &key.current.key_id)?
+                    .filter(|stored| stored.region == key.region)
+                    .ok_or_else(ApiError::overtaken)?;
+                match key.usage(tx)?.data_keys {
+                    0 => Ok(super::retention::discard(tx, &key, now)?),
+                    count => Err(in_use(count)),
+                }
             })
             .await?;
         Ok(Empty {})
@@ -148,7 +148,10 @@ impl Admin {
             || kms_arn(&self.core, &call.region, "key/unknown"),
             |key| key_arn(&self.core, key),
         );
-        call.authorize(&resource.named(&arn).shown_as(name)).await?;
+        call.authorize(
+            &resource.named(&arn).shown_as(name).with_tags(key.as_ref().map(|key| &key.tags)),
+        )
+        .await?;
         key.ok_or_else(|| ApiError::not_found(format!("{} has no key {name:?}", call.region)))
     }
 
@@ -172,6 +175,7 @@ impl Admin {
             data_keys: usage.data_keys,
             data_keys_to_rewrap: usage.to_rewrap,
             rotating: usage.is_rotating,
+            tags: tags::to_list(key.tags),
         })
     }
 
@@ -181,6 +185,21 @@ impl Admin {
             devices.named(name).map_err(ApiError::constraint)
         })
     }
+}
+
+pub(super) fn checked_alias(name: &str) -> Result<&str, ApiError> {
+    let alias = name.strip_prefix("alias/").unwrap_or(name);
+    let is_plain = (1..=256).contains(&alias.len())
+        && alias.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/_-".contains(&byte));
+    if !is_plain
+        || RESERVED_PREFIXES.iter().any(|prefix| alias.starts_with(prefix))
+        || uuid::Uuid::try_parse(alias).is_ok()
+    {
+        return Err(ApiError::constraint(
+            "Name: may hold only letters, digits and / _ -, and must not start with aws/ or keyward/ or look like a key id",
+        ));
+    }
+    Ok(alias)
 }
 
 fn in_use(count: impl std::fmt::Display) -> ApiError {

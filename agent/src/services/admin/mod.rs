@@ -1,6 +1,7 @@
 //! Keyward's own operations, which the commands use: users, roles, wrapping keys and the audit log.
 
 mod keys;
+pub mod retention;
 mod roles;
 mod users;
 pub mod wire;
@@ -46,6 +47,9 @@ pub const API: Api = Api {
         DeleteKey: Changes, INVALID, admin.delete_key;
         PutReplica: Changes, INVALID, secrets.put_replica;
         DeleteReplica: Changes, INVALID, secrets.delete_replica;
+        ListRetained: Reads, INVALID, bin.list_items;
+        DescribeRetained: Reads, INVALID, bin.get_item;
+        RestoreRetained: Changes, INVALID, bin.restore;
         ImportKvSecret: Changes, INVALID, kv.import;
         VerifyAuditLog: Reads, INVALID, admin.verify_audit_log;
         ListCertificates: Reads, INVALID, private_ca.list_certificates;

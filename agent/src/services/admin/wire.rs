@@ -54,6 +54,7 @@ requests! {
 
     pub struct CreateKey {
         pub name: Text<1, 256>,
+        pub tags: Option<Vec<Tag>>,
         pub device: Option<Text<1, 64>>,
     }
 
@@ -147,6 +148,7 @@ replies! {
         pub data_keys: i64,
         pub data_keys_to_rewrap: i64,
         pub rotating: bool,
+        pub tags: Vec<Tag>,
         pub rotation_failure: Option<String>,
     }
 

@@ -145,7 +145,7 @@ impl PrivateCa {
         Ok(Empty {})
     }
 
-    /// Removes the CAs whose restore window has ended, and destroys their keys.
+    /// Removes the CAs whose restore window has ended.
     pub async fn purge(&self) -> Result<(), ApiError> {
         let now = self.core.clock.now();
         for authority in
@@ -156,7 +156,7 @@ impl PrivateCa {
             call.trail.note("key", authority.key.key.id);
             let purge =
                 self.change(&authority, move |tx, authority| match authority.is_gone(now) {
-                    true => Ok(authority.purge(tx)?),
+                    true => Ok(super::retention::discard(tx, &authority, now)?),
                     false => Err(invalid_state(
                         "The certificate authority was restored at the last moment",
                         authority.status(now),

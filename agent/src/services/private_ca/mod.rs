@@ -12,6 +12,7 @@ mod lifecycle;
 mod names;
 mod queries;
 mod reports;
+pub mod retention;
 mod revocation_settings;
 mod tagging;
 mod validity;

@@ -92,7 +92,7 @@ impl SecretsManager {
             .store
             .write(move |tx| {
                 match Secret::named(tx, &secret.region, &secret.name)? {
-                    Some(expired) if expired.is_gone(now) => expired.destroy(tx)?,
+                    Some(expired) if expired.is_gone(now) => expired.discard(tx, now)?,
                     Some(_) => return Err(ApiError::overtaken()),
                     None => {}
                 }

@@ -56,7 +56,7 @@ impl SecretsManager {
                     )));
                 }
                 if force {
-                    secret.destroy(tx)?;
+                    secret.discard(tx, now)?;
                     return Ok(now);
                 }
                 // A repeat must not move the end of the window.
@@ -100,7 +100,7 @@ impl SecretsManager {
                 &self.arn(&secret),
                 self.change(&secret, move |tx, secret| {
                     if secret.is_gone(now) {
-                        Ok(secret.destroy(tx)?)
+                        Ok(secret.discard(tx, now)?)
                     } else {
                         Err(ApiError::overtaken())
                     }
@@ -128,7 +128,7 @@ impl SecretsManager {
                     Ok(versions::surplus(tx, &secret, now)?
                         .old
                         .iter()
-                        .try_for_each(|id| versions::destroy(tx, &secret, id))?)
+                        .try_for_each(|id| secret.discard_version(tx, id, now))?)
                 });
                 Call::by_agent(&self.core, &secret.region, "keyward:PruneSecretVersions")
                     .audited(&self.arn(&secret), prune)

@@ -11,6 +11,7 @@ mod policies;
 mod queries;
 mod reading;
 pub mod replication;
+mod retention;
 pub mod rotation;
 mod secret;
 mod stages;

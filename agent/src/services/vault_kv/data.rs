@@ -90,7 +90,7 @@ impl Kv {
     ) -> Result<Reply, ApiError> {
         let mut fields = request.fields(&SCHEMA)?;
         let write = Write::read(&mut fields, call.now)?;
-        let (writable, sealer) = self.writable(call, target).await?;
+        let (writable, sealer) = self.writable(target, call.now).await?;
         let written = self
             .core
             .store
@@ -117,7 +117,7 @@ impl Kv {
             return Ok(missing());
         }
         let write = Write::read(&mut fields, call.now)?;
-        let (writable, sealer) = self.writable(call, target).await?;
+        let (writable, sealer) = self.writable(target, call.now).await?;
         let outcome = self
             .core
             .store
@@ -236,7 +236,7 @@ fn add_version(
     let oldest_kept = number + 1 - i64::from(settings.max_versions);
     if oldest_kept > key.metadata.oldest_version {
         key.metadata.oldest_version = oldest_kept;
-        versions::push_out(tx, &key)?;
+        key.push_out(tx, mount, now)?;
     }
     key.save(tx)?;
     Ok(key.describe(&version))

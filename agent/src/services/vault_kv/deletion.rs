@@ -48,14 +48,19 @@ impl Kv {
 
     pub(super) async fn delete_key(
         &self,
+        call: &Call,
         request: &Request,
         target: Target,
     ) -> Result<Reply, ApiError> {
         request.fields(&metadata::SCHEMA)?;
         if let Some(writable) = Writable::existing(target) {
+            let now = call.now;
             self.core
                 .store
-                .write(move |tx| Ok::<_, ApiError>(writable.load(tx)?.1.destroy(tx)?))
+                .write(move |tx| {
+                    let (mount, key) = writable.load(tx)?;
+                    Ok::<_, ApiError>(key.discard(tx, &mount, now)?)
+                })
                 .await?;
             self.core.store.scrub_erased().await;
         }
@@ -85,7 +90,7 @@ impl Kv {
                 {
                     let deleted_at = match change {
                         Endpoint::Destroy => {
-                            versions::destroy(tx, &key, version.number)?;
+                            key.discard_data(tx, &mount, version.number, now)?;
                             is_changed = true;
                             continue;
                         }

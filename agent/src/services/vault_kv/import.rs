@@ -67,16 +67,22 @@ impl Kv {
         if request.values.is_none() {
             return Ok(request.compare(key, &stored));
         }
-        let is_new = key.is_none();
-        let (writable, sealer) = self.writable(call, target).await?;
+        let (is_new, now) = (key.is_none(), call.now);
+        let (writable, sealer) = self.writable(target, call.now).await?;
         self.core
             .store
             .write(move |tx| {
-                let (_, key) = writable.load(tx)?;
+                let (mount, key) = writable.load(tx)?;
                 if !is_new {
                     request.check_continues(&key, &versions::all(tx, &key)?)?;
                 }
-                request.store(tx, Key { metadata: request.metadata.clone(), ..key }, &sealer)
+                request.store(
+                    tx,
+                    &mount,
+                    Key { metadata: request.metadata.clone(), ..key },
+                    &sealer,
+                    now,
+                )
             })
             .await
     }
@@ -149,7 +155,14 @@ impl ImportKey {
         }
     }
 
-    fn store(&self, tx: &Tx<'_>, key: Key, sealer: &Sealer) -> Result<ImportState, ApiError> {
+    fn store(
+        &self,
+        tx: &Tx<'_>,
+        mount: &Mount,
+        key: Key,
+        sealer: &Sealer,
+        now: jiff::Timestamp,
+    ) -> Result<ImportState, ApiError> {
         let missing = self.compare(None, &versions::all(tx, &key)?).missing;
         for version in &self.versions {
             let value = self
@@ -168,10 +181,10 @@ impl ImportKey {
                 data.map(|data| sealer.seal(version.number, &data)).transpose()?,
             )?;
             if version.destroyed {
-                versions::destroy(tx, &key, version.number)?;
+                key.discard_data(tx, mount, version.number, now)?;
             }
         }
-        versions::push_out(tx, &key)?;
+        key.push_out(tx, mount, now)?;
         key.save_imported(tx)?;
         Ok(self.compare(Some(&key), &versions::all(tx, &key)?))
     }

@@ -128,7 +128,7 @@ impl Kv {
         }
         let writable = match Writable::existing(target.clone()) {
             Some(existing) => existing,
-            None => self.writable(call, target).await?.0,
+            None => self.writable(target, call.now).await?.0,
         };
         let warnings = self
             .core

@@ -12,6 +12,7 @@ mod metadata;
 mod mounts;
 pub mod protocol;
 mod queries;
+mod retention;
 pub mod status;
 mod tokens;
 
@@ -122,7 +123,9 @@ impl Kv {
             (Some(Endpoint::Metadata), Operation::Write | Operation::Patch) => {
                 self.write_metadata(call, request, target).await
             }
-            (Some(Endpoint::Metadata), Operation::Delete) => self.delete_key(request, target).await,
+            (Some(Endpoint::Metadata), Operation::Delete) => {
+                self.delete_key(call, request, target).await
+            }
             (
                 Some(endpoint @ (Endpoint::Delete | Endpoint::Undelete | Endpoint::Destroy)),
                 Operation::Write,
@@ -136,7 +139,11 @@ impl Kv {
     }
 
     /// Makes the key and its data key if there is none yet.
-    async fn writable(&self, call: &Call, target: Target) -> Result<(Writable, Sealer), ApiError> {
+    async fn writable(
+        &self,
+        target: Target,
+        now: jiff::Timestamp,
+    ) -> Result<(Writable, Sealer), ApiError> {
         let (key, sealer, new_data_key) = match target.existing {
             Some((key, wrapped)) => {
                 let sealer = self.sealer(&key, &wrapped).await?;
@@ -146,7 +153,7 @@ impl Kv {
                 let envelope = &self.core.envelope;
                 let (data_key, wrapped) =
                     envelope.new_data_key(envelope.managed_key("", WRAPPING_KEY).await?).await?;
-                let key = Key::new(&target.mount, &target.path, &wrapped, call.now);
+                let key = Key::new(&target.mount, &target.path, &wrapped, now);
                 let sealer = Sealer::new(&key, data_key);
                 (key, sealer, Some(wrapped))
             }

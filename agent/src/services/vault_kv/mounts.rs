@@ -11,6 +11,7 @@ use super::protocol::errors::{bad_request, preflight, unsupported_operation, uns
 use super::protocol::{Document, Fields, Kind, Operation, Reply, Request, Schema, duration};
 use crate::aws::ApiError;
 use crate::services::{Call, Resource};
+use crate::store::Tx;
 
 const RESERVED: [&str; 5] = ["sys/", "auth/", "audit/", "cubbyhole/", "identity/"];
 const MAX_MOUNTS: usize = 1000;
@@ -36,7 +37,7 @@ const TUNE_SCHEMA: Schema = Schema::with_path(&[
     ("force_no_cache", Kind::Boolean),
 ]);
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Mount {
     pub id: String,
     /// Ends with a slash.
@@ -95,7 +96,7 @@ impl Kv {
             (Operation::Delete, false, _) if is_reserved(&folder) => {
                 Err(bad_request(format!("cannot unmount {folder:?}")))
             }
-            (Operation::Delete, false, mount) => self.disable(mount).await,
+            (Operation::Delete, false, mount) => self.disable(mount, call.now).await,
             _ => Err(unsupported_operation()),
         }
     }
@@ -171,20 +172,9 @@ impl Kv {
         let new = Mount { id: crate::random::uuid(), path, options, settings: Settings::default() };
         self.core
             .store
-            .write(move |tx| {
-                let all = Mount::all(tx)?;
-                if let Some(other) = all.iter().find(|other| {
-                    other.path.starts_with(&new.path) || new.path.starts_with(&other.path)
-                }) {
-                    return Err(bad_request(format!("path is already in use at {}", other.path)));
-                }
-                if all.len() >= MAX_MOUNTS {
-                    return Err(bad_request(format!("there can be at most {MAX_MOUNTS} mounts")));
-                }
-                new.save(tx)?;
-                Ok(Reply::no_content())
-            })
+            .write(move |tx| new.insert_if_path_is_free(tx))
             .await
+            .map(|()| Reply::no_content())
     }
 
     async fn tune(&self, request: &Request, mount: Mount) -> Result<Reply, ApiError> {
@@ -201,9 +191,9 @@ impl Kv {
         Ok(Reply::warnings(fields.warnings))
     }
 
-    async fn disable(&self, mount: Option<Mount>) -> Result<Reply, ApiError> {
+    async fn disable(&self, mount: Option<Mount>, now: jiff::Timestamp) -> Result<Reply, ApiError> {
         if let Some(mount) = mount {
-            self.core.store.write(move |tx| mount.destroy(tx)).await?;
+            self.core.store.write(move |tx| mount.discard(tx, now)).await?;
             self.core.store.scrub_erased().await;
         }
         Ok(Reply::no_content())
@@ -232,6 +222,20 @@ impl Options {
 }
 
 impl Mount {
+    pub(super) fn insert_if_path_is_free(&self, tx: &Tx<'_>) -> Result<(), ApiError> {
+        let all = Self::all(tx)?;
+        if let Some(other) = all
+            .iter()
+            .find(|other| other.path.starts_with(&self.path) || self.path.starts_with(&other.path))
+        {
+            return Err(bad_request(format!("path is already in use at {}", other.path)));
+        }
+        if all.len() >= MAX_MOUNTS {
+            return Err(bad_request(format!("there can be at most {MAX_MOUNTS} mounts")));
+        }
+        Ok(self.save(tx)?)
+    }
+
     fn shown(&self) -> Value {
         let Options {
             description,

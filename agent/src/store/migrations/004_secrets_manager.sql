@@ -10,7 +10,7 @@ CREATE TABLE secrets (
     policy          TEXT,
     stages          TEXT NOT NULL, -- a JSON object: each label's version
     rotation        TEXT,          -- JSON
-        creation_token  TEXT,          -- of a CreateSecret without a value, to recognise its retry
+    creation_token  TEXT,          -- of a CreateSecret without a value, to recognise its retry
     primary_region  TEXT,          -- set while it is a replica
     replica_link    TEXT,          -- the primary's `replicas` row, while it is a replica
     revision        BIGINT NOT NULL, -- raised by every change; a replica has its primary's

@@ -7,7 +7,9 @@ use crate::store::{Json, Row, StoreError, Tx};
 
 impl Authority {
     pub fn find(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {
-        tx.first("SELECT * FROM authorities WHERE id = $1", &[&id], |row| Self::read(tx, row))
+        tx.first("SELECT * FROM authorities WHERE id = $1 AND is_retained = 0", &[&id], |row| {
+            Self::read(tx, row)
+        })
     }
 
     /// In order of creation, after the position `(created_at, id)`.
@@ -19,15 +21,17 @@ impl Authority {
         now: Timestamp,
     ) -> Result<Vec<Self>, StoreError> {
         let select = "SELECT * FROM authorities
-                      WHERE region = $1 AND (created_at, id) > ($2, $3) AND (restorable_until IS NULL OR restorable_until > $4)
+                      WHERE region = $1 AND is_retained = 0 AND (created_at, id) > ($2, $3) AND (restorable_until IS NULL OR restorable_until > $4)
                       ORDER BY created_at, id LIMIT $5";
         tx.all(select, &[&region, &after.0, &after.1, &now, &limit], |row| Self::read(tx, row))
     }
 
     pub fn past_restore_window(tx: &Tx<'_>, now: Timestamp) -> Result<Vec<Self>, StoreError> {
-        tx.all("SELECT * FROM authorities WHERE restorable_until <= $1 LIMIT 100", &[&now], |row| {
-            Self::read(tx, row)
-        })
+        tx.all(
+            "SELECT * FROM authorities WHERE restorable_until <= $1 AND is_retained = 0 LIMIT 100",
+            &[&now],
+            |row| Self::read(tx, row),
+        )
     }
 
     pub fn insert(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
@@ -78,10 +82,19 @@ impl Authority {
             .map(drop)
     }
 
+    pub fn set_retained(tx: &Tx<'_>, id: &str, is_retained: bool) -> Result<(), StoreError> {
+        tx.execute("UPDATE authorities SET is_retained = $2 WHERE id = $1", &[&id, &is_retained])
+            .map(drop)
+    }
+
     /// Removes the CA with all its records, and dooms its key.
-    pub fn purge(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        tx.execute("DELETE FROM authorities WHERE id = $1", &[&self.id])?;
-        registry::doom(tx, self.key.key.id)
+    pub fn purge(tx: &Tx<'_>, id: &str) -> Result<(), StoreError> {
+        let key_id = tx.first(
+            "DELETE FROM authorities WHERE id = $1 RETURNING device_key_id",
+            &[&id],
+            |row| row.parse("device_key_id"),
+        )?;
+        key_id.map_or(Ok(()), |key_id| registry::doom(tx, key_id))
     }
 
     fn read(tx: &Tx<'_>, row: &Row<'_>) -> Result<Self, StoreError> {

@@ -2,5 +2,6 @@
 
 pub mod order;
 pub mod replicas;
+pub mod retained;
 mod secrets;
 pub mod versions;

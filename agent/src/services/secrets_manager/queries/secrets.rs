@@ -3,7 +3,7 @@ use jiff::Timestamp;
 use super::{order, replicas};
 use crate::auth::policy::{Policy, PolicyKind};
 use crate::auth::sessions;
-use crate::keys::envelope::WrappedKey;
+
 use crate::services::secrets_manager::Secret;
 use crate::store::{Json, Row, StoreError, Tx};
 
@@ -89,11 +89,10 @@ impl Secret {
         Ok(())
     }
 
-    /// The one way in which a secret ends: with its versions and its data key.
-    pub fn destroy(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+    /// Only for [`Secret::discard`].
+    pub fn erase(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
         sessions::end_all_of(tx, &self.id)?;
-        tx.erase("DELETE FROM secrets WHERE id = $1", &[&self.id])?;
-        WrappedKey::delete(tx, &self.data_key_id)
+        tx.erase("DELETE FROM secrets WHERE id = $1", &[&self.id]).map(drop)
     }
 
     pub(super) fn read(row: &Row<'_>) -> Result<Self, StoreError> {

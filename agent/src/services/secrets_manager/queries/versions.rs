@@ -89,7 +89,8 @@ pub fn add(
     Ok(())
 }
 
-pub fn destroy(tx: &Tx<'_>, secret: &Secret, id: &str) -> Result<(), StoreError> {
+/// Only for [`Secret::discard_version`].
+pub fn erase(tx: &Tx<'_>, secret: &Secret, id: &str) -> Result<(), StoreError> {
     tx.erase("DELETE FROM secret_versions WHERE secret_id = $1 AND id = $2", &[&secret.id, &id])
         .map(drop)
 }
@@ -136,7 +137,7 @@ pub fn note_access(
     secret.save(tx)
 }
 
-fn read(row: &Row<'_>) -> Result<Version, StoreError> {
+pub(super) fn read(row: &Row<'_>) -> Result<Version, StoreError> {
     Ok(Version {
         id: row.get("id")?,
         number: row.get("number")?,

@@ -62,8 +62,9 @@ impl SecretsManager {
         );
         call.authorize(&Resource::default().named(&arn).shown_as(&request.name)).await?;
         if let Some(replica) = replica {
+            let now = call.now;
             self.change(&replica, move |tx, replica| {
-                if is_ours(&replica) { Ok(replica.destroy(tx)?) } else { Ok(()) }
+                if is_ours(&replica) { Ok(replica.discard(tx, now)?) } else { Ok(()) }
             })
             .await?;
         }
@@ -163,7 +164,7 @@ fn make_room(tx: &Tx<'_>, replica: &Secret, victim_id: Option<String>) -> Result
         Some(victim) if victim.primary_region.is_some() || replicas::exist(tx, &victim.id)? => {
             Err(already_exists(format!("{NAME_TAKEN}, and takes part in another replication")))
         }
-        Some(victim) => Ok(victim.destroy(tx)?),
+        Some(victim) => Ok(victim.discard(tx, replica.created_at)?),
         None => Ok(()),
     }
 }
@@ -186,7 +187,7 @@ fn apply(
     for copy in &request.values.0 {
         if !holds(tx, &replica, &copy.name)? {
             let value = Value { is_binary: copy.is_binary, bytes: copy.value.0.clone() };
-            versions::destroy(tx, &replica, &copy.name.id)?;
+            replica.discard_version(tx, &copy.name.id, now)?;
             versions::add(
                 tx,
                 &mut replica,

@@ -162,10 +162,11 @@ impl SecretsManager {
         request: wire::Named,
     ) -> Result<wire::Changed, ApiError> {
         let secret = self.authorized(call, &request.secret_id, Resource::default()).await?;
+        let now = call.now;
         let version_id = self
-            .edit(call, &secret, |tx, secret| {
+            .edit(call, &secret, move |tx, secret| {
                 sessions::end_all_of(tx, &secret.id)?;
-                drop_test(tx, secret)?;
+                drop_test(tx, secret, now)?;
                 Ok(secret.rotation.as_mut().and_then(Rotation::cancel))
             })
             .await?;
@@ -177,7 +178,7 @@ impl SecretsManager {
 impl Order {
     /// Returns false if an unfinished rotation stands in the way. That one is then tried again.
     fn apply(self, tx: &Tx<'_>, secret: &mut Secret) -> Result<bool, ApiError> {
-        drop_test(tx, secret)?;
+        drop_test(tx, secret, self.now)?;
         drop_abandoned_run(secret, self.now);
         let unfinished = secret.stages.unfinished().map(str::to_owned);
         let mut rotation = secret.rotation.clone().unwrap_or_default();
@@ -246,7 +247,7 @@ fn drop_abandoned_run(secret: &mut Secret, now: jiff::Timestamp) {
 }
 
 /// Ends a test, and removes the copy of the current value that it ran on.
-fn drop_test(tx: &Tx<'_>, secret: &mut Secret) -> Result<(), ApiError> {
+fn drop_test(tx: &Tx<'_>, secret: &mut Secret, now: jiff::Timestamp) -> Result<(), ApiError> {
     let Some(test) = secret
         .rotation
         .as_mut()
@@ -257,7 +258,7 @@ fn drop_test(tx: &Tx<'_>, secret: &mut Secret) -> Result<(), ApiError> {
     sessions::end_all_of(tx, &secret.id)?;
     secret.stages.detach(PENDING, &test.version);
     if secret.stages.labels_of(&test.version).is_none() {
-        versions::destroy(tx, secret, &test.version)?;
+        secret.discard_version(tx, &test.version, now)?;
     }
     Ok(())
 }

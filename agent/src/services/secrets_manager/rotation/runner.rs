@@ -249,7 +249,7 @@ fn record_step(
         return Ok(());
     }
     if run.kind == RunKind::Test {
-        drop_test(tx, &mut secret)?;
+        drop_test(tx, &mut secret, now)?;
         return Ok(secret.save_change(tx, now)?);
     }
     let Some(rotation) = &mut secret.rotation else { return Ok(()) };

@@ -1,4 +1,3 @@
-use crate::keys::envelope::WrappedKey;
 use crate::services::vault_kv::{Key, Mount};
 use crate::store::{Json, Row, StoreError, Tx};
 
@@ -9,6 +8,10 @@ impl Key {
             &[&mount.id, &path],
             Self::read,
         )
+    }
+
+    pub fn with_id(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {
+        tx.first("SELECT * FROM kv_keys WHERE id = $1", &[&id], Self::read)
     }
 
     pub fn any_in(tx: &Tx<'_>, mount: &Mount) -> Result<Option<Self>, StoreError> {
@@ -67,10 +70,9 @@ impl Key {
         self.update(tx, true)
     }
 
-    /// The one way in which a key ends: with its versions and its data key.
-    pub fn destroy(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        tx.erase("DELETE FROM kv_keys WHERE id = $1", &[&self.id])?;
-        WrappedKey::delete(tx, &self.data_key_id)
+    /// Only for [`Key::discard`].
+    pub fn erase(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+        tx.erase("DELETE FROM kv_keys WHERE id = $1", &[&self.id]).map(drop)
     }
 
     fn update(&self, tx: &Tx<'_>, is_import: bool) -> Result<(), StoreError> {

@@ -2,4 +2,5 @@
 
 mod keys;
 mod mounts;
+pub mod retained;
 pub mod versions;

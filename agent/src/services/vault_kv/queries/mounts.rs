@@ -1,4 +1,4 @@
-use crate::services::vault_kv::{Key, Mount};
+use crate::services::vault_kv::Mount;
 use crate::store::{Json, Row, StoreError, Tx};
 
 impl Mount {
@@ -28,11 +28,8 @@ impl Mount {
             .map(drop)
     }
 
-    /// Destroys every key in it, in one transaction.
-    pub fn destroy(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        while let Some(key) = Key::any_in(tx, self)? {
-            key.destroy(tx)?;
-        }
+    /// The database refuses it while a key remains.
+    pub fn delete(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
         tx.execute("DELETE FROM kv_mounts WHERE id = $1", &[&self.id]).map(drop)
     }
 

@@ -37,22 +37,25 @@ pub fn save(
     .map(drop)
 }
 
-/// The one way in which a version's data ends. Its record stays.
-pub fn destroy(tx: &Tx<'_>, key: &Key, number: i64) -> Result<(), StoreError> {
-    tx.erase("UPDATE kv_versions SET destroyed = 1, sealed = NULL WHERE key_id = $1 AND number = $2 AND destroyed = 0", &[&key.id, &number]).map(drop)
+/// Only for [`Key::discard_data`].
+pub fn erase_data(tx: &Tx<'_>, key: &Key, number: i64) -> Result<(), StoreError> {
+    let update = "UPDATE kv_versions SET destroyed = 1, sealed = NULL WHERE key_id = $1 AND number = $2 AND destroyed = 0";
+    tx.erase(update, &[&key.id, &number]).map(drop)
 }
 
-/// Destroys and forgets the versions before the key's oldest.
-pub fn push_out(tx: &Tx<'_>, key: &Key) -> Result<(), StoreError> {
-    let oldest = key.metadata.oldest_version;
-    for number in tx.values(
+pub fn before_oldest(tx: &Tx<'_>, key: &Key) -> Result<Vec<i64>, StoreError> {
+    tx.values(
         "SELECT number FROM kv_versions WHERE key_id = $1 AND number < $2",
-        &[&key.id, &oldest],
-    )? {
-        destroy(tx, key, number)?;
-    }
-    tx.execute("DELETE FROM kv_versions WHERE key_id = $1 AND number < $2", &[&key.id, &oldest])
-        .map(drop)
+        &[&key.id, &key.metadata.oldest_version],
+    )
+}
+
+pub fn forget_before_oldest(tx: &Tx<'_>, key: &Key) -> Result<(), StoreError> {
+    tx.execute(
+        "DELETE FROM kv_versions WHERE key_id = $1 AND number < $2 AND sealed IS NULL",
+        &[&key.id, &key.metadata.oldest_version],
+    )
+    .map(drop)
 }
 
 fn read(row: &Row<'_>) -> Result<Version, StoreError> {
