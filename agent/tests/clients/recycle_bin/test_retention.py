@@ -3,6 +3,7 @@
 import json
 import sqlite3
 from contextlib import closing, suppress
+from functools import cache
 from uuid import uuid4
 
 import pytest
@@ -16,14 +17,22 @@ HOME, AWAY = "us-east-1", "eu-west-1"
 LOCK = {"LockConfiguration": {"UnlockDelay": {"UnlockDelayValue": 7, "UnlockDelayUnit": "DAYS"}}}
 
 
+@cache
+def client_at(url, agent, service, region):
+    return agent.client(service, region=region, url=url)
+
+
+def connect(agent, service, region):
+    """Clients are slow to make, and a restarted agent may have another port."""
+    return client_at(agent.url, agent, service, region)
+
+
 def period(days):
     return {"RetentionPeriod": {"RetentionPeriodValue": days, "RetentionPeriodUnit": "DAYS"}}
 
 
 def add_rule(agent, kind, days=30, region=HOME, **members):
-    rule = agent.client("rbin", region=region).create_rule(
-        ResourceType=kind, **period(days), **members
-    )
+    rule = connect(agent, "rbin", region).create_rule(ResourceType=kind, **period(days), **members)
     return {"Identifier": rule["Identifier"]}
 
 
@@ -83,7 +92,7 @@ class Secret(Thing):
         return self.client(self.region)
 
     def client(self, region):
-        return self.agent.client("secretsmanager", region=region)
+        return connect(self.agent, "secretsmanager", region)
 
     def create(self, value="old", region=None, **members):
         tags = [{"Key": key, "Value": text} for key, text in self.tags.items()]
@@ -259,7 +268,7 @@ def shared(running):
     """An agent without rules, whose clock may be moved. Lock no rule on it."""
     yield running
     for region in (HOME, AWAY):
-        rbin = running.client("rbin", region=region)
+        rbin = connect(running, "rbin", region)
         for path in WHOLE:
             for rule in rbin.list_rules(ResourceType=path.kind)["Rules"]:
                 rbin.delete_rule(Identifier=rule["Identifier"])
