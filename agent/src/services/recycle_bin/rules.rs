@@ -188,7 +188,7 @@ impl RecycleBin {
             (self.authorized(call, &request.identifier, Resource::default()).await?, call.now);
         self.change(call, rule, move |tx, rule| {
             rule.terms.lock(request.lock_configuration, now)?;
-            Ok(Item::lock_all_of(tx, &rule.id)?)
+            Ok(Item::lock_all_of(tx, rule)?)
         })
         .await
     }

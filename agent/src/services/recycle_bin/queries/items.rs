@@ -1,5 +1,6 @@
 use jiff::Timestamp;
 
+use crate::services::recycle_bin::rule::Rule;
 use crate::services::recycle_bin::{Item, ResourceType};
 use crate::store::{Row, StoreError, Tx};
 
@@ -60,10 +61,15 @@ impl Item {
         Ok(())
     }
 
-    /// A lock also covers what its rule already holds.
-    pub fn lock_all_of(tx: &Tx<'_>, rule_id: &str) -> Result<(), StoreError> {
-        tx.execute("UPDATE bin_items SET locked_until = expires_at WHERE rule_id = $1", &[&rule_id])
-            .map(drop)
+    /// A lock also covers what is already held: wholly if its own rule retained that, else for its period.
+    pub fn lock_all_of(tx: &Tx<'_>, rule: &Rule) -> Result<(), StoreError> {
+        let update = "UPDATE bin_items SET locked_until = CASE
+                          WHEN rule_id = $1 OR expires_at < deleted_at + $4 THEN expires_at
+                          WHEN locked_until > deleted_at + $4 THEN locked_until
+                          ELSE deleted_at + $4 END
+                      WHERE kind = $2 AND region IN ($3, '')";
+        let period = rule.terms.retain_until(Timestamp::UNIX_EPOCH).as_millisecond();
+        tx.execute(update, &[&rule.id, &rule.resource_type.name(), &rule.region, &period]).map(drop)
     }
 
     pub(in crate::services::recycle_bin) fn delete(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
