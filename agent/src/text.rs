@@ -2,9 +2,11 @@
 
 use std::borrow::Cow;
 
-/// Decodes UTF-8 or UTF-16 and drops a byte-order mark. Other encodings give `None`.
+/// Decodes UTF-8, UTF-16 or UTF-32 and drops a byte-order mark. Other encodings give `None`.
 pub fn decode(bytes: &[u8]) -> Option<Cow<'_, str>> {
     match bytes {
+        [0xff, 0xfe, 0, 0, rest @ ..] => decode_utf32(rest, u32::from_le_bytes).map(Cow::Owned),
+        [0, 0, 0xfe, 0xff, rest @ ..] => decode_utf32(rest, u32::from_be_bytes).map(Cow::Owned),
         [0xff, 0xfe, rest @ ..] => decode_utf16(rest, u16::from_le_bytes).map(Cow::Owned),
         [0xfe, 0xff, rest @ ..] => decode_utf16(rest, u16::from_be_bytes).map(Cow::Owned),
         // Without a mark, the zero half of an ASCII character gives the byte order away.
@@ -17,6 +19,11 @@ pub fn decode(bytes: &[u8]) -> Option<Cow<'_, str>> {
 pub fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
     let (pairs, []) = bytes.as_chunks() else { return None };
     char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
+}
+
+pub fn decode_utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Option<String> {
+    let (units, []) = bytes.as_chunks() else { return None };
+    units.iter().map(|bytes| char::from_u32(unit(*bytes))).collect()
 }
 
 /// Escapes what could start a new line, drive a terminal or reorder the text around it.

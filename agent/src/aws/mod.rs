@@ -4,6 +4,7 @@
 mod shapes;
 
 pub mod arn;
+pub mod cbor_protocol;
 pub mod constraints;
 mod error;
 pub mod json_protocol;

@@ -66,8 +66,20 @@ impl Client {
         &self,
         api: &Api,
         operation: &str,
+        members: Value,
+        list: &str,
+    ) -> anyhow::Result<Vec<Value>> {
+        self.call_until(api, operation, members, list, usize::MAX).await
+    }
+
+    /// Stops at the page that brings the items to `enough`.
+    pub async fn call_until(
+        &self,
+        api: &Api,
+        operation: &str,
         mut members: Value,
         list: &str,
+        enough: usize,
     ) -> anyhow::Result<Vec<Value>> {
         let mut items = Vec::new();
         loop {
@@ -76,7 +88,7 @@ impl Client {
                 items.extend(more);
             }
             match page["NextToken"].take() {
-                Value::Null => return Ok(items),
+                token if token.is_null() || items.len() >= enough => return Ok(items),
                 token => members["NextToken"] = token,
             }
         }

@@ -20,6 +20,9 @@ pub trait Backend: Send + Sync {
         digest: &[u8],
     ) -> Result<Vec<u8>, DeviceError>;
 
+    /// The blob by which [`Backend::sign`] finds a key that the agent did not make.
+    fn locate(&self, place: &str) -> Result<Vec<u8>, DeviceError>;
+
     /// The methods worth trying, best first.
     fn wrap_methods(&self) -> Vec<WrapMethod>;
 

@@ -125,6 +125,12 @@ impl Device {
         Ok(signature)
     }
 
+    /// `place` is a PKCS#11 URI, a `handle:` or a TSS2 key file's text.
+    pub async fn locate(&self, place: &str) -> Result<Vec<u8>, DeviceError> {
+        let place = place.to_owned();
+        self.call(move |backend| backend.locate(&place)).await
+    }
+
     /// Completes a certificate, CSR or CRL, and returns its DER.
     pub async fn sign_document(
         &self,
@@ -302,6 +308,9 @@ mod tests {
             digest: &[u8],
         ) -> Result<Vec<u8>, DeviceError> {
             Ok(crate::pki::signed::ecdsa_signature(digest, digest).unwrap())
+        }
+        fn locate(&self, _: &str) -> Result<Vec<u8>, DeviceError> {
+            Ok(Vec::new())
         }
         fn wrap_methods(&self) -> Vec<WrapMethod> {
             vec![WrapMethod::AesGcm]

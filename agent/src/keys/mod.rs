@@ -98,7 +98,7 @@ pub struct SigningKey {
     pub id: KeyId,
     pub algorithm: KeyAlgorithm,
     pub public_key: PublicKey,
-    /// A TPM's own encrypted form of the key. Empty for a token, which stores its keys itself.
+    /// A TPM's own encrypted form of the key. For a token, empty, or what finds an adopted key.
     pub blob: Vec<u8>,
 }
 

@@ -147,6 +147,15 @@ impl WrappingKey {
     }
 }
 
+pub fn has_public_key(tx: &Tx<'_>, key: &PublicKey) -> Result<bool, StoreError> {
+    Ok(tx
+        .value::<i64>(
+            "SELECT 1 FROM device_keys WHERE state = 'live' AND public_key = $1",
+            &[&key.to_der()],
+        )?
+        .is_some())
+}
+
 /// Call in the transaction that removes the key's owner.
 pub fn doom(tx: &Tx<'_>, id: KeyId) -> Result<(), StoreError> {
     tx.execute("UPDATE device_keys SET state = 'doomed' WHERE id = $1", &[&id.to_string()])

@@ -88,7 +88,7 @@ impl<'a> Element<'a> {
         Ok(Oid(content.to_vec()))
     }
 
-    fn split_first(bytes: &'a [u8]) -> Result<(Self, &'a [u8]), Malformed> {
+    pub fn split_first(bytes: &'a [u8]) -> Result<(Self, &'a [u8]), Malformed> {
         let mut reader = SliceReader::new(bytes)?;
         let tag = reader.read_byte()?;
         if tag & 0x1f == 0x1f {

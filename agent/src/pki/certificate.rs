@@ -99,6 +99,11 @@ impl Certificate {
         ))
     }
 
+    /// By name alone; the signature is not checked.
+    pub fn has_issued(&self, other: &Self) -> bool {
+        self.public_key != other.public_key && other.issuer.matches(&self.subject)
+    }
+
     pub fn is_self_issued(&self) -> bool {
         self.issuer.matches(&self.subject)
     }

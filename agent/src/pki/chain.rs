@@ -65,14 +65,44 @@ impl Chain {
         if parents.iter().any(|parent| parent.public_key == *ca_key) {
             return Err(ImportError::Mismatch("the chain must not hold the CA's own certificate, and a subordinate's must not be self-signed".into()));
         }
-        let chain: Vec<_> = [certificate].into_iter().chain(parents).collect();
+        Self::checked([certificate].into_iter().chain(parents).collect(), true, now)
+    }
+
+    /// Takes a CA's certificate and those above it in any order. It already exists, so it need
+    /// only be valid, and not meet AWS's stricter rules for a new one.
+    pub fn adopt(mut pool: Vec<Certificate>, now: Timestamp) -> Result<Self, ImportError> {
+        if pool.len() > MAX_CERTIFICATES {
+            return Err(ImportError::Malformed(format!(
+                "there are more than {MAX_CERTIFICATES} certificates"
+            )));
+        }
+        let mut next =
+            pool.iter().position(|candidate| !pool.iter().any(|other| candidate.has_issued(other)));
+        let mut chain: Vec<Certificate> = Vec::new();
+        while let Some(index) = next {
+            let certificate = pool.remove(index);
+            pool.retain(|other| other.as_der() != certificate.as_der());
+            next = pool.iter().position(|other| other.has_issued(&certificate));
+            chain.push(certificate);
+        }
+        if chain.is_empty() || !pool.is_empty() {
+            return Err(ImportError::Mismatch("the certificates do not form one chain".into()));
+        }
+        Self::checked(chain, false, now)
+    }
+
+    fn checked(
+        chain: Vec<Certificate>,
+        is_strict: bool,
+        now: Timestamp,
+    ) -> Result<Self, ImportError> {
         for (depth, certificate) in chain.iter().enumerate() {
             let is_foreign_root = depth > 0 && depth + 1 == chain.len();
-            check_fitness(certificate, depth == 0, is_foreign_root, now)
+            check_fitness(certificate, is_strict && depth == 0, is_foreign_root, now)
                 .map_err(|fault| ImportError::Malformed(blame(certificate, fault)))?;
         }
         for (depth, certificate) in chain.iter().enumerate() {
-            check_link(certificate, &chain[depth + 1..], depth == 0)
+            check_link(certificate, &chain[depth + 1..], is_strict && depth == 0)
                 .map_err(|fault| ImportError::Mismatch(blame(certificate, fault)))?;
         }
         Ok(Self(chain))

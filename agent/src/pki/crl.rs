@@ -33,7 +33,7 @@ named_enum! {
 
 impl RevocationReason {
     /// RFC 5280, section 5.3.1: an unspecified reason is left out.
-    fn code(self) -> Option<CrlReason> {
+    pub(super) fn code(self) -> Option<CrlReason> {
         match self {
             Self::Unspecified => None,
             Self::KeyCompromise => Some(CrlReason::KeyCompromise),
@@ -59,6 +59,8 @@ pub struct CrlDraft<'a> {
     pub number: u64,
     pub this_update: Timestamp,
     pub next_update: Timestamp,
+    /// A partition's URL.
+    pub scope: Option<&'a str>,
     pub revoked: &'a [(Serial, Revocation)],
 }
 
@@ -78,10 +80,13 @@ struct TbsCertList {
 impl CrlDraft<'_> {
     pub fn encode(&self) -> Result<Unsigned, Malformed> {
         let revoked: Vec<_> = self.revoked.iter().map(entry).collect::<Result<_, _>>()?;
-        let extensions = Extensions::from_iter([
+        let mut extensions = Extensions::from_iter([
             Extension::authority_key_identifier(&self.issuer.key_identifier()?)?,
             Extension::non_critical(&CrlNumber(Uint::new(&self.number.to_be_bytes())?))?,
         ]);
+        if let Some(url) = self.scope {
+            extensions.offer(Extension::issuing_distribution_point(url)?);
+        }
         let content = TbsCertList {
             version: Version::V2,
             algorithm: self.algorithm.identifier()?,

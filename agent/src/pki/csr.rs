@@ -9,7 +9,7 @@ use super::Malformed;
 use super::algorithm::SigningAlgorithm;
 use super::asn1::{self, Element};
 use super::extension::Extensions;
-use super::general_name::{GeneralName, tagged};
+use super::general_name::tagged;
 use super::name::Name;
 use super::pem::{self, Label};
 use super::public_key::PublicKey;
@@ -25,7 +25,7 @@ const MAX_COMMON_NAME_CHARS: usize = 64;
 pub struct Csr {
     subject: Name,
     public_key: PublicKey,
-    alternative_names: Vec<GeneralName>,
+    extensions: Extensions,
 }
 
 impl Csr {
@@ -52,14 +52,8 @@ impl Csr {
         }
 
         let subject = Name::from_der(subject.encoded)?;
-        let alternative_names = attributes
-            .map(requested_extensions)
-            .transpose()?
-            .unwrap_or_default()
-            .alternative_names()?;
-        if subject.is_empty() && alternative_names.is_empty() {
-            return Err(Malformed::new("it has neither a subject nor a subject alternative name"));
-        }
+        let extensions = attributes.map(requested_extensions).transpose()?.unwrap_or_default();
+        extensions.alternative_names()?;
         if subject.values(rfc4519::CN).any(|name| name.chars().count() > MAX_COMMON_NAME_CHARS) {
             return Err(Malformed(format!(
                 "its common name is longer than {MAX_COMMON_NAME_CHARS} characters"
@@ -68,7 +62,7 @@ impl Csr {
         if subject.values(rfc4519::CN).any(|name| name.contains('\0')) {
             return Err(Malformed::new("its common name holds a NUL character"));
         }
-        Ok(Self { subject, public_key, alternative_names })
+        Ok(Self { subject, public_key, extensions })
     }
 
     /// Encodes a request for the holder of `key` to sign.
@@ -109,8 +103,8 @@ impl Csr {
         &self.public_key
     }
 
-    pub fn alternative_names(&self) -> &[GeneralName] {
-        &self.alternative_names
+    pub fn extensions(&self) -> &Extensions {
+        &self.extensions
     }
 }
 

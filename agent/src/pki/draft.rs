@@ -1,5 +1,6 @@
 //! Turns a verified request into the bytes that a CA signs, if the CA may sign them.
 
+use const_oid::db::rfc5280;
 use der::asn1::OctetString;
 use der::{Any, Sequence};
 use spki::{AlgorithmIdentifierOwned, SubjectPublicKeyInfoOwned};
@@ -10,9 +11,9 @@ use x509_cert::serial_number::SerialNumber;
 use super::Malformed;
 use super::algorithm::SigningAlgorithm;
 use super::chain::Chain;
-use super::csr::Csr;
 use super::extension::{Extension, Extensions};
 use super::name::Name;
+use super::passthrough::Requested;
 use super::public_key::PublicKey;
 use super::serial::Serial;
 use super::signed::Unsigned;
@@ -21,10 +22,19 @@ use super::validity::Validity;
 
 pub struct Draft<'a> {
     pub template: &'static Template,
-    pub csr: &'a Csr,
+    pub requested: &'a Requested,
     pub serial: Serial,
     pub validity: Validity,
     pub algorithm: SigningAlgorithm,
+}
+
+/// Where a certificate sends verifiers to ask about revocation.
+#[derive(Default)]
+pub struct Pointers {
+    pub crl_url: Option<String>,
+    /// The CA leaves its own CRL out, so that requests can name one.
+    pub omits_crl: bool,
+    pub ocsp_url: Option<String>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -61,18 +71,18 @@ struct TbsCertificate {
 impl Draft<'_> {
     /// A root's certificate for its own key, `ca_key`.
     pub fn self_signed(&self, ca_key: &PublicKey) -> Result<Unsigned, Refusal> {
-        if self.template.role != Role::Root || self.csr.public_key() != ca_key {
+        if !self.template.is_root() || self.requested.public_key != *ca_key {
             return Err(Refusal::Invalid(
                 "a root template only signs the root CA's own CSR".into(),
             ));
         }
         self.check_request()?;
-        Ok(self.encode(self.csr.subject(), None, None)?)
+        Ok(self.encode(&self.requested.subject, None, &Pointers::default())?)
     }
 
-    pub fn issued_by(&self, issuer: &Chain, crl_url: Option<&str>) -> Result<Unsigned, Refusal> {
+    pub fn issued_by(&self, issuer: &Chain, pointers: &Pointers) -> Result<Unsigned, Refusal> {
         self.check_request()?;
-        if *self.csr.public_key() == issuer.certificate().public_key {
+        if self.requested.public_key == issuer.certificate().public_key {
             return Err(Refusal::Invalid(
                 "a CA signs its own CSR only with a root template".into(),
             ));
@@ -84,7 +94,7 @@ impl Draft<'_> {
             )));
         }
         match (self.template.role, issuer.path_length()?) {
-            (Role::Root, _) => {
+            (Role::Root { .. }, _) => {
                 return Err(Refusal::Invalid(
                     "a root template only signs the root CA's own CSR".into(),
                 ));
@@ -99,11 +109,15 @@ impl Draft<'_> {
             _ => {}
         }
         issuer
-            .check_names(self.csr.subject(), self.csr.alternative_names(), self.template.is_ca())
+            .check_names(
+                &self.requested.subject,
+                &self.requested.alternative_names,
+                self.template.is_ca(),
+            )
             .map_err(|error| Refusal::BeyondIssuer(error.0))?;
 
         let issuer = issuer.certificate();
-        Ok(self.encode(&issuer.subject, Some(&issuer.key_identifier()?), crl_url)?)
+        Ok(self.encode(&issuer.subject, Some(&issuer.key_identifier()?), pointers)?)
     }
 
     fn check_request(&self) -> Result<(), Malformed> {
@@ -113,7 +127,7 @@ impl Draft<'_> {
                 "the validity would end at {not_after}, which is not after its start at {not_before}"
             )));
         }
-        if self.template.is_ca() && self.csr.subject().is_empty() {
+        if self.template.is_ca() && self.requested.subject.is_empty() {
             return Err(Malformed::new("a CA certificate needs a subject"));
         }
         Ok(())
@@ -123,23 +137,22 @@ impl Draft<'_> {
         &self,
         issuer: &Name,
         issuer_key_identifier: Option<&[u8]>,
-        crl_url: Option<&str>,
+        pointers: &Pointers,
     ) -> Result<Unsigned, Malformed> {
-        let (key, subject, names) =
-            (self.csr.public_key(), self.csr.subject(), self.csr.alternative_names());
+        let Requested { public_key: key, subject, extensions: passed, .. } = self.requested;
+        // Of two with one OID, the first wins.
         let extensions = [
-            // RFC 5280, section 4.2.1.6: critical when it is the only name.
-            (!names.is_empty())
-                .then(|| Extension::alternative_names(names, subject.is_empty()))
-                .transpose()?,
+            passed.find(rfc5280::ID_CE_SUBJECT_ALT_NAME).cloned(),
             Some(self.template.basic_constraints()?),
             issuer_key_identifier.map(Extension::authority_key_identifier).transpose()?,
             Some(Extension::non_critical(&SubjectKeyIdentifier(OctetString::new(
                 key.identifier(),
             )?))?),
-            Some(self.template.key_usage(key.kind())?),
+            self.template.key_usage(key.kind())?,
             self.template.extended_key_usage()?,
-            crl_url.map(Extension::crl_distribution_point).transpose()?,
+            pointers.crl_url.as_deref().map(Extension::crl_distribution_point).transpose()?,
+            self.requested.api_distribution_point.clone().filter(|_| pointers.omits_crl),
+            pointers.ocsp_url.as_deref().map(Extension::ocsp_responder).transpose()?,
         ];
         let content = TbsCertificate {
             version: Version::V3,
@@ -149,7 +162,12 @@ impl Draft<'_> {
             validity: self.validity.to_x509()?,
             subject: subject.to_any()?,
             key: key.info().clone(),
-            extensions: extensions.into_iter().flatten().collect::<Extensions>().to_any()?,
+            extensions: extensions
+                .into_iter()
+                .flatten()
+                .chain(passed.iter().cloned())
+                .collect::<Extensions>()
+                .to_any()?,
         };
         Ok(Unsigned::new(&content, self.algorithm)?)
     }

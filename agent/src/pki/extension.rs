@@ -12,7 +12,7 @@ use x509_cert::ext::pkix::{AuthorityKeyIdentifier, CrlDistributionPoints};
 
 use super::Malformed;
 use super::asn1::{self, Element, Oid};
-use super::general_name::GeneralName;
+use super::general_name::{GeneralName, tagged};
 
 #[derive(Clone, Debug)]
 pub struct Extension {
@@ -36,10 +36,28 @@ impl Extension {
     }
 
     pub fn subject_information_access(locations: &[(Oid, GeneralName)]) -> der::Result<Self> {
+        Self::access(rfc5280::ID_PE_SUBJECT_INFO_ACCESS, locations)
+    }
+
+    pub fn ocsp_responder(url: &str) -> der::Result<Self> {
+        Self::access(
+            rfc5280::ID_PE_AUTHORITY_INFO_ACCESS,
+            &[(rfc5280::ID_AD_OCSP.into(), GeneralName::Uri(url.into()))],
+        )
+    }
+
+    /// Confines a CRL to the certificates that name `url`.
+    pub fn issuing_distribution_point(url: &str) -> der::Result<Self> {
+        let full_name = tagged(0, true, GeneralName::Uri(url.into()).to_any()?.to_der()?)?;
+        let value = [tagged(0, true, full_name.to_der()?)?].to_der()?;
+        Ok(Self { oid: rfc5280::ID_CE_ISSUING_DISTRIBUTION_POINT.into(), critical: true, value })
+    }
+
+    fn access(oid: ObjectIdentifier, locations: &[(Oid, GeneralName)]) -> der::Result<Self> {
         let pairs =
             locations.iter().map(|(method, location)| Ok([method.to_any()?, location.to_any()?]));
         let value = pairs.collect::<der::Result<Vec<_>>>()?.to_der()?;
-        Ok(Self { oid: rfc5280::ID_PE_SUBJECT_INFO_ACCESS.into(), critical: false, value })
+        Ok(Self { oid: oid.into(), critical: false, value })
     }
 
     pub fn authority_key_identifier(identifier: &[u8]) -> der::Result<Self> {

@@ -11,6 +11,8 @@ pub mod extension;
 pub mod general_name;
 pub mod name;
 pub mod name_constraints;
+pub mod ocsp;
+pub mod passthrough;
 pub mod path;
 pub mod pem;
 pub mod public_key;

@@ -83,6 +83,17 @@ impl Name {
             .filter_map(|attribute| attribute.text.as_deref())
     }
 
+    /// As [`Name::values`], with one that is not text shown in hexadecimal.
+    pub fn all_values(&self, oid: ObjectIdentifier) -> impl Iterator<Item = String> {
+        let found = self.parts.iter().flatten().filter(move |attribute| attribute.oid == oid);
+        found.map(|attribute| {
+            attribute
+                .text
+                .clone()
+                .unwrap_or_else(|| format!("#{}", hex::encode(&attribute.encoded_value)))
+        })
+    }
+
     /// Equal but for string types, case and spacing (RFC 5280, section 7.1).
     pub fn matches(&self, other: &Self) -> bool {
         self.parts.len() == other.parts.len() && self.is_within(other)
@@ -155,12 +166,7 @@ fn string_value(value: Element<'_>) -> Option<String> {
             Some(value.content.iter().copied().map(char::from).collect())
         }
         BMP => text::decode_utf16(value.content, u16::from_be_bytes),
-        UNIVERSAL => match value.content.as_chunks() {
-            (units, []) => {
-                units.iter().map(|unit| char::from_u32(u32::from_be_bytes(*unit))).collect()
-            }
-            _ => None,
-        },
+        UNIVERSAL => text::decode_utf32(value.content, u32::from_be_bytes),
         _ => None,
     }
 }

@@ -137,7 +137,7 @@ fn wildcard_covers(name: &GeneralName, base: &GeneralName) -> bool {
     }
 }
 
-fn is_host(text: &str) -> bool {
+pub(super) fn is_host(text: &str) -> bool {
     text.split('.').all(|label| {
         !label.is_empty()
             && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_*".contains(&byte))

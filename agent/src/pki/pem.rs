@@ -1,10 +1,13 @@
 //! Reads objects in the forms that people bring, and writes plain PEM.
 
+use std::cmp::Reverse;
+
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
 
 use super::Malformed;
 use super::asn1::{self, Element};
+use super::certificate::Certificate;
 use crate::text;
 
 #[derive(Clone, Copy)]
@@ -20,7 +23,14 @@ impl Label {
     /// The label that is written, then the older ones that are read as well.
     fn spellings(self) -> &'static [&'static str] {
         match self {
-            Self::Certificate => &["CERTIFICATE", "X509 CERTIFICATE"],
+            Self::Certificate => &[
+                "CERTIFICATE",
+                "X509 CERTIFICATE",
+                "TRUSTED CERTIFICATE",
+                "PKCS7",
+                "PKCS #7 SIGNED DATA",
+                "CMS",
+            ],
             Self::Crl => &["X509 CRL", "CRL"],
             Self::PrivateKey => {
                 &["PRIVATE KEY", "ENCRYPTED PRIVATE KEY", "EC PRIVATE KEY", "RSA PRIVATE KEY"]
@@ -51,11 +61,21 @@ pub fn decode_one(label: Label, input: &[u8]) -> Result<Vec<u8>, Malformed> {
     Ok(object)
 }
 
-/// Returns at least one object. Takes DER, bare base64, or PEM of any width amid other text.
+/// Returns at least one object. Takes DER, bare base64, or PEM of any width amid other text, and
+/// certificates inside PKCS#7.
 pub fn decode_all(label: Label, input: &[u8]) -> Result<Vec<Vec<u8>>, Malformed> {
-    if is_der(input) {
-        return Ok(vec![input.to_vec()]);
-    }
+    let objects = split_der(input).map_or_else(|| decode_text(label, input), Ok)?;
+    Ok(objects
+        .into_iter()
+        .flat_map(|der| {
+            certificates_in_pkcs7(&der)
+                .filter(|_| matches!(label, Label::Certificate))
+                .unwrap_or(vec![der])
+        })
+        .collect())
+}
+
+fn decode_text(label: Label, input: &[u8]) -> Result<Vec<Vec<u8>>, Malformed> {
     let text = as_text(input);
     let wanted = label.spellings()[0];
     let (mut objects, mut other_label) = (Vec::new(), None);
@@ -72,22 +92,22 @@ pub fn decode_all(label: Label, input: &[u8]) -> Result<Vec<Vec<u8>>, Malformed>
         let (body, _) = rest
             .split_once("-----END ")
             .ok_or_else(|| Malformed(format!("its {name} block has no END line")))?;
-        objects.push(
-            decode_base64(body)
-                .ok_or_else(|| Malformed(format!("its {name} block is not valid base64")))?,
-        );
+        let der = decode_base64(body)
+            .ok_or_else(|| Malformed(format!("its {name} block is not valid base64")))?;
+        // OpenSSL appends its own trust settings to such a certificate.
+        let without_trust = split_der(&der)
+            .filter(|_| name.starts_with("TRUSTED"))
+            .and_then(|parts| parts.into_iter().next());
+        objects.push(without_trust.unwrap_or(der));
     }
     match (objects.is_empty(), other_label) {
         (false, _) => Ok(objects),
         (true, Some(other)) => {
             Err(Malformed(format!("it holds a {other} block, not a {wanted} block")))
         }
-        (true, None) => {
-            let bare = decode_base64(&text).filter(|der| is_der(der));
-            bare.map(|der| vec![der]).ok_or_else(|| {
-                Malformed(format!("it is neither DER nor PEM with a {wanted} block"))
-            })
-        }
+        (true, None) => decode_base64(&text)
+            .and_then(|der| split_der(&der))
+            .ok_or_else(|| Malformed(format!("it is neither DER nor PEM with a {wanted} block"))),
     }
 }
 
@@ -100,11 +120,51 @@ fn as_text(input: &[u8]) -> std::borrow::Cow<'_, str> {
     text::decode(input).unwrap_or_else(|| String::from_utf8_lossy(input))
 }
 
-fn is_der(bytes: &[u8]) -> bool {
-    Element::parse(bytes).is_ok_and(|element| element.tag == asn1::SEQUENCE)
+/// One object or several in a row, perhaps with a line break that some tool has added.
+fn split_der(mut bytes: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let mut objects = Vec::new();
+    while objects.is_empty() || !bytes.trim_ascii().is_empty() {
+        let (element, rest) = Element::split_first(bytes)
+            .ok()
+            .filter(|(element, _)| element.tag == asn1::SEQUENCE)?;
+        objects.push(element.encoded.to_vec());
+        bytes = rest;
+    }
+    Some(objects)
 }
 
+fn certificates_in_pkcs7(der: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let [kind, content] = Element::parse(der).ok()?.fields("PKCS#7").ok()?;
+    kind.oid().ok().filter(|oid| *oid == const_oid::db::rfc5911::ID_SIGNED_DATA)?;
+    let list = Element::parse(content.content)
+        .ok()?
+        .children(asn1::SEQUENCE)
+        .ok()?
+        .into_iter()
+        .find(|field| field.tag == asn1::context(0))?;
+    split_der(list.content).map(in_chain_order)
+}
+
+/// PKCS#7 holds a set, in no order. Each certificate goes before its issuer.
+fn in_chain_order(mut all: Vec<Vec<u8>>) -> Vec<Vec<u8>> {
+    const LONGEST_CHAIN: usize = 16;
+    if all.len() > LONGEST_CHAIN {
+        return all;
+    }
+    let parsed: Vec<_> =
+        all.iter().filter_map(|der| Certificate::from_der(der.clone()).ok()).collect();
+    let issuer_of = |below: &&Certificate| parsed.iter().find(|above| above.has_issued(below));
+    all.sort_by_cached_key(|der| {
+        let start = parsed.iter().find(|certificate| certificate.as_der() == der);
+        Reverse(std::iter::successors(start, issuer_of).take(LONGEST_CHAIN).count())
+    });
+    all
+}
+
+/// Line breaks may be written `\n`, as in JSON, and lines quoted with `>`, as in mail.
 fn decode_base64(body: &str) -> Option<Vec<u8>> {
-    let compact: String = body.split_whitespace().collect();
+    let mut compact = body.replace("\\r", "").replace("\\n", "");
+    compact
+        .retain(|character| !character.is_whitespace() && !['>', '\u{feff}'].contains(&character));
     STANDARD_NO_PAD.decode(compact.trim_end_matches('=')).ok()
 }

@@ -8,7 +8,7 @@ use der::{Any, Decode, Encode, Sequence};
 use spki::{AlgorithmIdentifierOwned, SubjectPublicKeyInfoOwned};
 
 use super::Malformed;
-use super::algorithm::{Curve, Hash, Scheme, SigningAlgorithm};
+use super::algorithm::{Curve, Hash, KeyAlgorithm, KeyShape, Scheme, SigningAlgorithm};
 
 const RSA_BITS: std::ops::RangeInclusive<usize> = 2048..=8192;
 
@@ -59,6 +59,21 @@ impl PublicKey {
 
     pub fn kind(&self) -> KeyKind {
         self.kind
+    }
+
+    /// `None` unless a CA can have such a key.
+    pub fn key_algorithm(&self) -> Option<KeyAlgorithm> {
+        let shape = match self.kind {
+            KeyKind::Rsa => KeyShape::Rsa {
+                bits: u16::try_from(
+                    RsaPublicKey::from_der(self.bits()).ok()?.modulus.as_bytes().len() * 8,
+                )
+                .ok()?,
+            },
+            KeyKind::Ec(curve) => KeyShape::Ec(curve),
+            KeyKind::Ed25519 => return None,
+        };
+        KeyAlgorithm::ALL.iter().copied().find(|algorithm| algorithm.shape() == shape)
     }
 
     pub fn info(&self) -> &SubjectPublicKeyInfoOwned {

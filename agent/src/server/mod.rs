@@ -4,6 +4,7 @@ mod aws_api;
 mod body;
 mod connection;
 mod listeners;
+mod ocsp;
 mod peer;
 mod protocols;
 mod public;

@@ -8,13 +8,14 @@ use hyper::{Method, Response, StatusCode};
 use serde_json::{Map, Value};
 
 use crate::aws::json_protocol::{self, TARGET_HEADER};
-use crate::aws::{ApiError, query_protocol, rest_protocol};
-use crate::services::{APIS, Api, Operation, sts};
+use crate::aws::{ApiError, cbor_protocol, query_protocol, rest_protocol};
+use crate::services::{APIS, Api, Operation, private_ca, sts};
 
 pub type Found = Result<(&'static Api, &'static Operation), ApiError>;
 
 pub enum Protocol {
     Json,
+    Cbor,
     Rest { status: u16, from_path: Map<String, Value> },
     Query(&'static Operation),
 }
@@ -24,6 +25,7 @@ impl Protocol {
     pub fn members<'a>(&self, head: &Parts, body: &'a [u8]) -> Result<Cow<'a, [u8]>, ApiError> {
         match self {
             Self::Json => json_protocol::members(head, body),
+            Self::Cbor => cbor_protocol::members(body).map(Cow::from),
             Self::Rest { from_path, .. } => {
                 rest_protocol::members(head, body, from_path.clone()).map(Cow::from)
             }
@@ -38,6 +40,7 @@ impl Protocol {
     ) -> Response<Bytes> {
         match self {
             Self::Json => json_protocol::response(outcome, request_id),
+            Self::Cbor => cbor_protocol::response(outcome, request_id),
             Self::Rest { status, .. } => rest_protocol::response(
                 outcome.map_err(|error| error.with_constraint_code("ValidationException")),
                 *status,
@@ -49,6 +52,27 @@ impl Protocol {
 }
 
 pub fn find_operation(head: &Parts) -> (Protocol, Found) {
+    if head.headers.contains_key(cbor_protocol::PROTOCOL_HEADER) {
+        let api = &private_ca::API;
+        let name = cbor_protocol::target(head)
+            .filter(|(service, _)| *service == api.target)
+            .map(|(_, name)| name);
+        let unknown = || {
+            ApiError::new(
+                "UnknownOperationException",
+                "in CBOR, this agent serves the operations of Private CA",
+            )
+            .with_status(StatusCode::NOT_FOUND)
+        };
+        return (
+            Protocol::Cbor,
+            api.operations
+                .iter()
+                .find(|operation| Some(operation.name) == name)
+                .map(|operation| (api, operation))
+                .ok_or_else(unknown),
+        );
+    }
     if let [operation] = sts::API.operations
         && query_protocol::is_used_by(head)
     {
@@ -69,12 +93,6 @@ pub fn find_operation(head: &Parts) -> (Protocol, Found) {
 }
 
 fn find_by_target(head: &Parts) -> Found {
-    if head.headers.contains_key("smithy-protocol") {
-        return Err(ApiError::new(
-            "UnknownOperationException",
-            "this agent speaks AWS JSON 1.1, not CBOR",
-        ));
-    }
     if head.method != Method::POST || head.uri.path() != "/" {
         return Err(ApiError::new(
             "UnknownOperationException",

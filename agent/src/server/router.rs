@@ -61,6 +61,15 @@ impl Router {
         if let Some(response) = self.public.respond(&head).await {
             return response;
         }
+        if super::ocsp::is_asked_for(&head) {
+            return super::ocsp::respond(
+                &self.services.private_ca,
+                &head,
+                body,
+                self.limits.client_timeout,
+            )
+            .await;
+        }
         match routes {
             Routes::All if head.uri.path().starts_with(protocol::PREFIX) => {
                 self.respond_as_vault(&head, body, origin).await
@@ -74,7 +83,7 @@ impl Router {
             Routes::All => self.respond_as_aws(&head, body, origin).await,
             Routes::Public => public::plain_text(
                 StatusCode::NOT_FOUND,
-                "this listener serves only health, CRLs and CA certificates",
+                "this listener serves only health, CRLs, OCSP and CA certificates",
             ),
         }
     }

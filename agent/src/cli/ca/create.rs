@@ -1,13 +1,13 @@
 //! `keyward ca create`: makes the key, has its CSR signed, and imports the certificate.
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 use serde_json::{Value, json};
 
 use super::Ca;
 use crate::cli::client::text;
 use crate::cli::{Client, input};
 use crate::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
-use crate::pki::template::{self, Role};
+use crate::pki::template;
 use crate::services::private_ca::{API, DEVICE_TAG};
 
 #[derive(clap::Args, Default)]
@@ -25,23 +25,49 @@ pub struct Arguments {
     /// RSA_2048, RSA_3072, RSA_4096, P-256, P-384 or P-521 [default: P-256]
     #[arg(long, value_name = "ALGORITHM", value_parser = key_algorithm)]
     pub key_algorithm: Option<KeyAlgorithm>,
-    /// Such as SHA384WITHECDSA or SHA256WITHRSA_PSS [default: the usual one for the key]
-    #[arg(long, value_name = "ALGORITHM", value_parser = |text: &str| input::one_of(SigningAlgorithm::ALL, text))]
-    pub signing_algorithm: Option<SigningAlgorithm>,
     /// Such as 90d, 6mo or 10y [default: 10y for a root, 3y for a subordinate, within its parent's]
     #[arg(long, value_name = "TIME", value_parser = input::validity)]
     pub validity: Option<Value>,
     /// How many levels of CA may follow a subordinate [default: 0]
     #[arg(long, value_name = "N", requires = "parent", value_parser = clap::value_parser!(u8).range(0..=3))]
     pub path_length: Option<u8>,
+    /// Issue certificates for at most seven days
+    #[arg(long)]
+    pub short_lived: bool,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+/// What a new CA and an adopted one both take.
+#[derive(clap::Args, Default)]
+pub struct Common {
+    /// Such as SHA384WITHECDSA or SHA256WITHRSA_PSS [default: the usual one for the key]
+    #[arg(long, value_name = "ALGORITHM", value_parser = |text: &str| input::one_of(SigningAlgorithm::ALL, text))]
+    pub signing_algorithm: Option<SigningAlgorithm>,
     /// The configured device for its key [default: the agent's default]
     #[arg(long, value_name = "NAME")]
     pub device: Option<String>,
-    /// Publish no CRL, so that nobody learns of its revocations
+    /// Publish no CRL
     #[arg(long)]
     pub no_crl: bool,
+    /// Answer OCSP requests, and name the responder in certificates
+    #[arg(long)]
+    pub ocsp: bool,
+    /// A tag, for policies and retention rules
     #[arg(long = "tag", value_name = "KEY=VALUE", value_parser = input::tag)]
     pub tags: Vec<Value>,
+}
+
+impl Common {
+    pub fn revocation(&self) -> Value {
+        json!({"CrlConfiguration": {"Enabled": !self.no_crl}, "OcspConfiguration": {"Enabled": self.ocsp}})
+    }
+
+    pub fn tags(&self) -> Option<Vec<Value>> {
+        let device = self.device.as_ref().map(|device| json!({"Key": DEVICE_TAG, "Value": device}));
+        Some(self.tags.iter().cloned().chain(device).collect::<Vec<_>>())
+            .filter(|tags| !tags.is_empty())
+    }
 }
 
 pub async fn create(arguments: Arguments, client: &Client) -> anyhow::Result<Ca> {
@@ -75,35 +101,31 @@ pub async fn create(arguments: Arguments, client: &Client) -> anyhow::Result<Ca>
 
 fn request(arguments: &Arguments) -> Value {
     let key = arguments.key_algorithm.unwrap_or(KeyAlgorithm::P256);
-    let device =
-        arguments.device.as_ref().map(|device| json!({"Key": DEVICE_TAG, "Value": device}));
-    let tags: Vec<_> = arguments.tags.iter().chain(&device).collect();
     json!({
         "CertificateAuthorityType": if arguments.parent.is_some() { "SUBORDINATE" } else { "ROOT" },
         "CertificateAuthorityConfiguration": {
             "KeyAlgorithm": key,
-            "SigningAlgorithm": arguments.signing_algorithm.unwrap_or(key.usual_signing_algorithm()),
+            "SigningAlgorithm": arguments.common.signing_algorithm.unwrap_or(key.usual_signing_algorithm()),
             "Subject": {"CommonName": arguments.name, "Organization": arguments.organization, "Country": arguments.country},
         },
-        "RevocationConfiguration": {"CrlConfiguration": {"Enabled": !arguments.no_crl}},
-        "Tags": (!tags.is_empty()).then_some(tags),
+        "RevocationConfiguration": arguments.common.revocation(),
+        "Tags": arguments.common.tags(),
+        "UsageMode": arguments.short_lived.then_some("SHORT_LIVED_CERTIFICATE"),
     })
 }
 
 async fn activate(ca: &Ca, parent: Option<&Ca>, arguments: &Arguments) -> anyhow::Result<()> {
-    let (role, years) = match parent {
-        Some(_) => (Role::Subordinate { path_length: arguments.path_length.unwrap_or(0) }, 3),
-        None => (Role::Root, 10),
+    let (template, years) = match parent {
+        Some(_) => {
+            (format!("SubordinateCACertificate_PathLen{}", arguments.path_length.unwrap_or(0)), 3)
+        }
+        None => ("RootCACertificate".into(), 10),
     };
-    let template = template::ALL
-        .iter()
-        .find(|template| template.role == role)
-        .context("no template has that path length")?;
     let validity = arguments.validity.clone().unwrap_or_else(|| default_validity(years, parent));
     let csr = ca.call("GetCertificateAuthorityCsr", json!({})).await?;
     let issued = parent
         .unwrap_or(ca)
-        .issue(text(&csr["Csr"]).as_bytes(), &template.arn(), &validity)
+        .issue(text(&csr["Csr"]).as_bytes(), &template::arn(&template), &validity)
         .await?;
     let members = json!({"Certificate": input::blob(text(&issued["Certificate"])), "CertificateChain": issued["CertificateChain"].as_str().map(input::blob)});
     ca.call("ImportCertificateAuthorityCertificate", members).await.map(drop)

@@ -1,5 +1,6 @@
 //! `keyward ca`.
 
+mod adopt;
 pub mod create;
 
 use anyhow::bail;
@@ -16,6 +17,8 @@ use crate::services::private_ca::API;
 pub enum Command {
     /// Create an active CA: a root, or with --parent a subordinate
     Create(Box<create::Arguments>),
+    /// Take over a CA whose key is already in a token or TPM
+    Adopt(Box<adopt::Arguments>),
     /// Let a disabled CA issue again
     Enable { ca: String },
     /// Stop a CA from issuing; it still revokes and signs CRLs
@@ -44,6 +47,9 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             show(&create::create(*arguments, client).await?, false, output).await
         }
         Command::Show { ca, pem } => show(&Ca::find(client, &ca).await?, pem, output).await,
+        Command::Adopt(arguments) => {
+            show(&adopt::adopt(*arguments, client).await?, false, output).await
+        }
         Command::Enable { ca } => set_status(&Ca::find(client, &ca).await?, "ACTIVE", output).await,
         Command::Disable { ca } => {
             set_status(&Ca::find(client, &ca).await?, "DISABLED", output).await
@@ -140,10 +146,20 @@ impl Ca {
         self.call("IssueCertificate", members).await
     }
 
-    pub async fn certificates(&self, mut members: Value) -> anyhow::Result<Vec<Value>> {
+    pub async fn certificates(
+        &self,
+        mut members: Value,
+        enough: usize,
+    ) -> anyhow::Result<Vec<Value>> {
         members["CertificateAuthorityArn"] = self.arn().into();
         self.client
-            .call_all(&crate::services::admin::API, "ListCertificates", members, "Certificates")
+            .call_until(
+                &crate::services::admin::API,
+                "ListCertificates",
+                members,
+                "Certificates",
+                enough,
+            )
             .await
     }
 }

@@ -180,7 +180,7 @@ pub async fn renew(arguments: Renew, client: &Client, output: Output) -> anyhow:
     }
     let ca = Ca::find(client, &enrollment.certificate_authority_arn).await?;
     // Otherwise a timer would undo a revocation.
-    match &ca.certificates(json!({"Serial": old.hex_serial()})).await?[..] {
+    match &ca.certificates(json!({"Serial": old.hex_serial()}), 1).await?[..] {
         [record] if record["Status"] != "REVOKED" => {}
         _ => bail!(
             "the certificate {} is revoked, or unknown to its CA; enroll again with a new key",

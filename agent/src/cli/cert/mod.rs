@@ -2,6 +2,7 @@
 
 mod enroll;
 mod enrollment;
+mod list;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -12,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::ca::Ca;
 use super::client::{if_found, text};
-use super::output::{cell, time_cell};
+
 use super::{Client, Output, input};
 use crate::files::{self, AtomicFile};
 use crate::pki::crl::RevocationReason;
@@ -37,12 +38,8 @@ pub enum Command {
         #[arg(long, default_value = "UNSPECIFIED", value_parser = |text: &str| input::one_of(RevocationReason::ALL, text))]
         reason: RevocationReason,
     },
-    /// List issued certificates, oldest first
-    List {
-        /// Only those of this CA, by name, id or ARN
-        #[arg(long)]
-        ca: Option<String>,
-    },
+    /// List issued certificates
+    List(list::Arguments),
 }
 
 #[derive(clap::Args)]
@@ -57,7 +54,7 @@ pub struct Issue {
     #[arg(long, value_name = "TIME", default_value = "90d", value_parser = input::validity)]
     validity: Value,
     /// A template's name or ARN
-    #[arg(long, default_value = template::END_ENTITY.name)]
+    #[arg(long, default_value = template::DEFAULT)]
     template: String,
     /// Write the certificate and its chain here instead of printing them
     #[arg(long, value_name = "FILE")]
@@ -92,7 +89,7 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             .await?;
             output.line(&json!({"CertificateArn": arn(&ca, serial), "Serial": serial.to_string(), "RevocationReason": reason}), &format!("Revoked {serial}"))
         }
-        Command::List { ca } => list(ca.as_deref(), client, output).await,
+        Command::List(arguments) => list::run(arguments, client, output).await,
     }
 }
 
@@ -142,34 +139,6 @@ fn create_output(path: &Path) -> anyhow::Result<AtomicFile> {
         &path.canonicalize().unwrap_or_else(|_| path.to_owned()),
         files::PUBLIC_FILE,
     )?)
-}
-
-async fn list(ca: Option<&str>, client: &Client, output: Output) -> anyhow::Result<()> {
-    let mut all = Vec::new();
-    for ca in candidates(client, ca).await? {
-        for mut certificate in ca.certificates(json!({})).await? {
-            certificate["CertificateAuthorityArn"] = ca.arn().into();
-            certificate["CertificateAuthorityName"] = ca.name().into();
-            all.push(certificate);
-        }
-    }
-    all.sort_by(|first, second| {
-        first["IssuedAt"]
-            .as_f64()
-            .unwrap_or(0.0)
-            .total_cmp(&second["IssuedAt"].as_f64().unwrap_or(0.0))
-    });
-    output.table(all, ["SERIAL", "STATUS", "EXPIRES", "CA", "SUBJECT", "NAMES"], |certificate| {
-        let member = |name| cell(&certificate[name]);
-        [
-            member("Serial"),
-            member("Status"),
-            time_cell(&certificate["NotAfter"]),
-            member("CertificateAuthorityName"),
-            member("Subject"),
-            member("SubjectAlternativeNames"),
-        ]
-    })
 }
 
 impl Named {

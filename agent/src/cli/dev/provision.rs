@@ -108,7 +108,7 @@ pub async fn tls_authority(socket: &Path) -> anyhow::Result<(String, String)> {
             create::create(
                 create::Arguments {
                     name: TLS_AUTHORITY.into(),
-                    no_crl: true,
+                    common: create::Common { no_crl: true, ..Default::default() },
                     ..Default::default()
                 },
                 &client,

@@ -1,5 +1,6 @@
 //! PKCS#11 tokens, through `cryptoki`.
 
+mod adopted;
 mod connection;
 mod failure;
 mod module;
@@ -174,6 +175,10 @@ impl Backend for Token {
         digest: &[u8],
     ) -> Result<Vec<u8>, DeviceError> {
         self.with_session(|lease| signing::sign(lease, key, algorithm, digest))
+    }
+
+    fn locate(&self, place: &str) -> Result<Vec<u8>, DeviceError> {
+        adopted::locate(place)
     }
 
     fn wrap_methods(&self) -> Vec<WrapMethod> {

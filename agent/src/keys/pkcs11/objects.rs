@@ -163,7 +163,7 @@ fn protected(id: KeyId) -> Vec<Attribute> {
 }
 
 /// Reads back what was asked for. An attribute that the token will not show is tolerated.
-fn check_protection(lease: &Lease<'_>, key: ObjectHandle) -> Result<(), Failure> {
+pub fn check_protection(lease: &Lease<'_>, key: ObjectHandle) -> Result<(), Failure> {
     for attribute in lease.session.get_attributes(
         key,
         &[AttributeType::Sensitive, AttributeType::Extractable, AttributeType::AlwaysAuthenticate],

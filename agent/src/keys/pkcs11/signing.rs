@@ -28,7 +28,11 @@ pub fn sign(
     algorithm: SigningAlgorithm,
     digest: &[u8],
 ) -> Result<Vec<u8>, Failure> {
-    let handle = objects::find(lease, key.id, Some(&key.public_key))?;
+    let handle = if key.blob.is_empty() {
+        objects::find(lease, key.id, Some(&key.public_key))?
+    } else {
+        super::adopted::find(lease, key)?
+    };
     sign_digest(&lease.session, handle, key.public_key.kind(), algorithm, digest)
 }
 

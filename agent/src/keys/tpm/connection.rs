@@ -1,6 +1,7 @@
 //! One ESAPI context with its parent key, its salted session and the keys that it has loaded.
 
-use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, VecDeque};
 
 use tss_esapi::Context;
 use tss_esapi::attributes::SessionAttributesBuilder;
@@ -26,6 +27,7 @@ pub struct Connection {
     parent: KeyHandle,
     /// The least recently used comes first.
     loaded: VecDeque<(KeyId, KeyHandle)>,
+    persistent: HashMap<u32, KeyHandle>,
 }
 
 impl Connection {
@@ -52,7 +54,7 @@ impl Connection {
             .build();
         context.tr_sess_set_attributes(session, attributes, mask)?;
         context.set_sessions((Some(session), None, None));
-        Ok(Self { context, parent, loaded: VecDeque::new() })
+        Ok(Self { context, parent, loaded: VecDeque::new(), persistent: HashMap::new() })
     }
 
     pub fn create(&mut self, template: Public, kind: &str) -> Result<KeyBlob, Failure> {
@@ -67,6 +69,18 @@ impl Connection {
     }
 
     pub fn load(&mut self, id: KeyId, blob: &[u8]) -> Result<KeyHandle, Failure> {
+        // An adopted key's blob may be just its persistent handle.
+        if let Ok(handle) = blob.try_into().map(u32::from_be_bytes) {
+            // The TPM needs a free slot to use it.
+            self.unload(|_| true)?;
+            return Ok(match self.persistent.entry(handle) {
+                Entry::Occupied(known) => *known.get(),
+                Entry::Vacant(place) => *place.insert(
+                    self.context
+                        .execute_without_session(|context| persistent_key(context, handle))?,
+                ),
+            });
+        }
         let position = self.loaded.iter().position(|(loaded, _)| *loaded == id);
         if let Some((_, handle)) = position.and_then(|position| self.loaded.remove(position)) {
             self.loaded.push_back((id, handle));

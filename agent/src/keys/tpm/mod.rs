@@ -12,16 +12,20 @@ mod socket;
 mod templates;
 pub mod workload;
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Mutex;
 
 use tss_esapi::TctiNameConf;
+use tss_esapi::constants::Tss2ResponseCodeKind as Code;
+use tss_esapi::constants::tss::TPM2_RH_OWNER;
 
 use tss_esapi::interface_types::algorithm::HashingAlgorithm;
 
 pub use blob::KeyBlob;
 use connection::Connection;
 use failure::Failure;
+use workload::TpmKey;
 
 use super::backend::Backend;
 use super::identity::PinnedIdentity;
@@ -33,6 +37,7 @@ use crate::secret::Secret;
 use crate::sync::lock;
 
 const SALT_BYTES: usize = 32;
+const HAS_PASSWORD: &str = "a key with a password cannot be adopted";
 const WRAP_CONTEXT: &str = "keyward data key";
 
 #[derive(Clone, Debug)]
@@ -71,6 +76,8 @@ pub(super) struct Tpm {
     settings: TpmSettings,
     pinned_parent: PinnedIdentity,
     rejected_passwords: RejectedPins,
+    /// By TPM name. Each further try would bring the whole TPM nearer to lockout.
+    keys_with_password: Mutex<HashSet<Vec<u8>>>,
     /// Only the device's one thread takes this lock.
     connection: Mutex<Option<Connection>>,
 }
@@ -81,6 +88,7 @@ impl Tpm {
             settings,
             pinned_parent: PinnedIdentity(state_dir.join("tpm-parent")),
             rejected_passwords: RejectedPins::new(state_dir),
+            keys_with_password: Mutex::default(),
             connection: Mutex::default(),
         }
     }
@@ -155,11 +163,43 @@ impl Backend for Tpm {
     ) -> Result<Vec<u8>, DeviceError> {
         self.with_connection(|connection| {
             let handle = connection.load(key.id, &key.blob)?;
-            signing::encoded(
-                signing::sign(&mut connection.context, handle, algorithm, digest),
-                algorithm,
-            )
+            let name = connection.context.tr_get_name(handle.into())?.value().to_vec();
+            if lock(&self.keys_with_password).contains(&name) {
+                return Err(DeviceError::Locked(HAS_PASSWORD.into()).into());
+            }
+            match signing::sign(&mut connection.context, handle, algorithm, digest) {
+                // Only an adopted key can cause this. It must not pass for the parent's refusal.
+                Err(error)
+                    if matches!(failure::code(error), Some(Code::AuthFail | Code::BadAuth)) =>
+                {
+                    lock(&self.keys_with_password).insert(name);
+                    Err(DeviceError::Locked(HAS_PASSWORD.into()).into())
+                }
+                outcome => signing::encoded(outcome, algorithm),
+            }
         })
+    }
+
+    fn locate(&self, place: &str) -> Result<Vec<u8>, DeviceError> {
+        let refuse = |why: &str| Err(DeviceError::Locked(why.into()));
+        let key = place
+            .strip_prefix("handle:")
+            .map(TpmKey::at_handle)
+            .or_else(|| TpmKey::from_file(place.as_bytes()));
+        match key.transpose().map_err(|cause| DeviceError::Locked(format!("{cause:#}")))? {
+            None => refuse("a key in a TPM is named by handle:HEX or by its TSS2 key file"),
+            Some(TpmKey::Handle(handle)) => Ok(handle.to_be_bytes().to_vec()),
+            Some(TpmKey::File(file)) if file.has_password => refuse(HAS_PASSWORD),
+            Some(TpmKey::File(file))
+                if file.parent != self.settings.parent_handle.unwrap_or(TPM2_RH_OWNER) =>
+            {
+                refuse("the key's parent is not the device's; add a device with its parent_handle")
+            }
+            Some(TpmKey::File(file)) => {
+                KeyBlob { public: file.public, private: file.private, auth: Default::default() }
+                    .to_der()
+            }
+        }
     }
 
     fn wrap_methods(&self) -> Vec<WrapMethod> {

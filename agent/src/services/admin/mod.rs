@@ -52,6 +52,7 @@ pub const API: Api = Api {
         RestoreRetained: Changes, INVALID, bin.restore;
         ImportKvSecret: Changes, INVALID, kv.import;
         VerifyAuditLog: Reads, INVALID, admin.verify_audit_log;
+        AdoptCertificateAuthority: Changes, INVALID, private_ca.adopt;
         ListCertificates: Reads, INVALID, private_ca.list_certificates;
     },
 };

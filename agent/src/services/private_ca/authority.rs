@@ -3,15 +3,18 @@
 use jiff::Timestamp;
 
 use super::errors::invalid_state;
+use super::sharing::Permission;
 use super::wire::{
-    AuthorityType, Configuration, CrlConfiguration, RevocationConfiguration, SecurityStandard,
-    Status, UsageMode,
+    AuthorityType, Configuration, CrlConfiguration, OcspConfiguration, RevocationConfiguration,
+    SecurityStandard, Status, UsageMode,
 };
+use crate::auth::policy::Policy;
 use crate::aws::ApiError;
 use crate::aws::tags::Tags;
 use crate::keys::SigningKey;
 use crate::keys::registry::Held;
 use crate::pki::chain::Chain;
+use crate::services::Call;
 
 #[derive(Clone)]
 pub struct Authority {
@@ -21,6 +24,8 @@ pub struct Authority {
     pub settings: Settings,
     pub revocation: RevocationConfiguration,
     pub tags: Tags,
+    pub policy: Option<Policy>,
+    pub permission: Option<Permission>,
     pub csr: String,
     pub chain: Option<Chain>,
     /// Remembered through expiry and deletion.
@@ -41,6 +46,33 @@ shapes! {
 }
 
 impl Authority {
+    /// Still without its certificate.
+    pub fn new(
+        call: &Call,
+        key: Held<SigningKey>,
+        settings: Settings,
+        revocation: RevocationConfiguration,
+        tags: Tags,
+        csr: String,
+    ) -> Self {
+        Self {
+            id: crate::random::uuid(),
+            region: call.region.clone(),
+            key,
+            settings,
+            revocation,
+            tags,
+            policy: None,
+            permission: None,
+            csr,
+            chain: None,
+            disabled: false,
+            restorable_until: None,
+            created_at: call.now,
+            changed_at: call.now,
+        }
+    }
+
     pub fn status(&self, now: Timestamp) -> Status {
         match &self.chain {
             _ if self.restorable_until.is_some() => Status::Deleted,
@@ -80,6 +112,10 @@ impl Authority {
             )),
             None => Ok(()),
         }
+    }
+
+    pub fn ocsp(&self) -> Option<&OcspConfiguration> {
+        self.revocation.ocsp_configuration.as_ref().filter(|ocsp| ocsp.enabled)
     }
 
     /// Its CRL configuration, if CRLs are enabled.

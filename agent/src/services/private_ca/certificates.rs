@@ -1,18 +1,20 @@
 //! Reading and revoking what a CA has issued.
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
 use super::errors::{invalid_arn, invalid_request};
 use super::queries::certificates::{self, Recorded};
+use super::queries::search::{self, Filter};
+use super::wire::CertificateStatus;
 use super::{Authority, PrivateCa, wire};
 use crate::aws::ApiError;
 use crate::aws::constraints::{Empty, Epoch};
 use crate::aws::paging::Page;
+use crate::clock;
 use crate::pki::chain::Chain;
 use crate::pki::crl::Revocation;
 use crate::pki::pem::{self, Label};
 use crate::pki::serial::{Serial, SerialError};
-use crate::pki::template::Role;
 use crate::services::{Call, Resource};
 
 const LARGEST_PAGE: u32 = 1000;
@@ -95,19 +97,31 @@ impl PrivateCa {
             (authority.id.clone(), page.after.clone().unwrap_or_default(), page.fetch_limit());
         let serial =
             request.serial.map(|text| text.parse()).transpose().map_err(ApiError::constraint)?;
+        let expires_before = request
+            .expires_within_seconds
+            .map(|seconds| clock::add(call.now, SignedDuration::from_secs(seconds.0)));
+        let filter = Filter {
+            name: request.name.map(|name| name.0),
+            status: request.status,
+            expires_before,
+            now: call.now,
+        };
         let mut records = self
             .core
             .store
             .read(move |tx| match serial {
-                Some(serial) => certificates::find(tx, &id, serial).map(Vec::from_iter),
-                None => certificates::page(tx, &id, &after, limit),
+                Some(serial) => Ok(certificates::find(tx, &id, serial)?
+                    .map(|record| (record, after))
+                    .into_iter()
+                    .collect()),
+                None => search::page(tx, &id, &filter, &after, limit),
             })
             .await?;
-        let next_token = page.finish(&mut records, |record| record.position());
+        let next_token = page.finish(&mut records, |(_, position)| position.clone());
         Ok(wire::CertificateList {
             certificates: records
                 .iter()
-                .map(|record| self.summary(&authority, record, call.now))
+                .map(|(record, _)| self.summary(&authority, record, call.now))
                 .collect(),
             next_token,
         })
@@ -127,10 +141,10 @@ impl PrivateCa {
             certificate_arn: self.certificate_arn(authority, record.serial),
             serial: record.serial.to_string(),
             status: match record.revocation {
-                Some(_) => "REVOKED",
-                None if now > record.validity.not_after => "EXPIRED",
-                None if now < record.validity.not_before => "NOT_YET_VALID",
-                None => "VALID",
+                Some(_) => CertificateStatus::Revoked,
+                None if now > record.validity.not_after => CertificateStatus::Expired,
+                None if now < record.validity.not_before => CertificateStatus::NotYetValid,
+                None => CertificateStatus::Valid,
             },
             subject: record.subject.clone(),
             subject_alternative_names: record.alternative_names.clone(),
@@ -151,13 +165,13 @@ pub(super) fn with_chain(authority: &Authority, recorded: &Recorded) -> wire::Ce
         certificate_chain: authority
             .chain
             .as_ref()
-            .filter(|_| recorded.template.role != Role::Root)
+            .filter(|_| !recorded.template.is_root())
             .map(Chain::to_pem),
     }
 }
 
 fn check_is_revocable(record: &Recorded, now: Timestamp) -> Result<(), ApiError> {
-    if record.template.role == Role::Root {
+    if record.template.is_root() {
         // Terraform matches this text.
         return Err(invalid_request("Self-signed certificate can not be revoked"));
     }

@@ -10,7 +10,7 @@ use crate::keys::Device;
 use crate::keys::registry::Held;
 use crate::pki::csr::Csr;
 use crate::pki::pem::{self, Label};
-use crate::random;
+
 use crate::services::{Call, Resource};
 
 /// On a new CA, this tag names the device for its key.
@@ -63,20 +63,15 @@ impl PrivateCa {
             let key = device.generate_signing_key(key_id, key_algorithm).await?;
             let csr = Csr::prepare(&subject, &key.public_key, &extensions, signing_algorithm)
                 .map_err(ApiError::internal)?;
-            let authority = Authority {
-                id: random::uuid(),
-                region: call.region.clone(),
-                csr: pem::encode(Label::Request, &device.sign_document(&key, csr).await?),
-                key: Held { device: device.name().to_owned(), key },
+            let csr = pem::encode(Label::Request, &device.sign_document(&key, csr).await?);
+            let authority = Authority::new(
+                call,
+                Held { device: device.name().to_owned(), key },
                 settings,
                 revocation,
                 tags,
-                chain: None,
-                disabled: false,
-                restorable_until: None,
-                created_at: call.now,
-                changed_at: call.now,
-            };
+                csr,
+            );
             self.core
                 .store
                 .write(move |tx| {
@@ -100,7 +95,7 @@ impl PrivateCa {
         Ok(wire::Created { certificate_authority_arn })
     }
 
-    fn device_for(&self, tags: &Tags) -> Result<&Device, ApiError> {
+    pub(super) fn device_for(&self, tags: &Tags) -> Result<&Device, ApiError> {
         let devices = self.core.keys.devices();
         let Some(name) = tags.get(DEVICE_TAG) else { return Ok(devices.default_device()) };
         devices

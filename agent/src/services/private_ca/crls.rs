@@ -1,4 +1,4 @@
-//! Keeps each CA's CRL signed, current and published.
+//! Keeps each CA's complete CRL and its partitions signed, current and published.
 
 use std::collections::HashMap;
 use std::io::Write;
@@ -13,7 +13,7 @@ use super::queries::certificates;
 use super::queries::crls::{self, Schedule, Signed};
 use super::revocation_settings::DEFAULT_CRL_DAYS;
 use super::validity::BACKDATING;
-use super::wire::{CrlConfiguration, ObjectAcl};
+use super::wire::ObjectAcl;
 use super::{Authority, PrivateCa};
 use crate::aws::ApiError;
 use crate::pki::certificate::Certificate;
@@ -24,6 +24,7 @@ use crate::sync::{KeyedLocks, lock};
 use crate::text::printable;
 use crate::{clock, files};
 
+const LONGEST_REST: Duration = Duration::from_secs(3);
 const FETCH_PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
@@ -31,22 +32,22 @@ pub struct Crls {
     pub changed: Arc<Notify>,
     /// One signature serves everyone who waits for it, so anonymous fetches cannot swamp the device.
     signing: KeyedLocks,
-    /// Each CA's latest CRL with its number, shared by the replies that carry it.
+    /// Each CRL's latest form with its number, shared by the replies that carry it.
     latest: Mutex<HashMap<String, (i64, Bytes)>>,
-    /// When a fetch last failed to get each CA's CRL signed.
+    /// When a fetch last failed to get each CRL signed.
     failed_at: Mutex<HashMap<String, Instant>>,
     last_pass: Mutex<Option<Timestamp>>,
 }
 
 impl Crls {
-    pub(super) fn forget(&self, authority_id: &str) {
-        lock(&self.latest).remove(authority_id);
-        lock(&self.failed_at).remove(authority_id);
+    pub(super) fn forget(&self) {
+        lock(&self.latest).clear();
+        lock(&self.failed_at).clear();
     }
 }
 
 impl PrivateCa {
-    /// The CA's CRL, with every revocation so far. While the device is away, the last one signed.
+    /// A CRL, with every revocation so far. While the device is away, the last one signed.
     pub async fn public_crl(&self, id: &str) -> Result<Option<Bytes>, ApiError> {
         let now = self.core.clock.now();
         let Some((_, schedule)) = self
@@ -91,10 +92,12 @@ impl PrivateCa {
             self.core.store.write(crls::make_all_due).await?;
         }
         *lock(&self.crls.last_pass) = Some(now);
-        let mut outcome = Ok(());
+        let (mut outcome, started) = (Ok(()), Instant::now());
         for id in self.core.store.read(move |tx| crls::due(tx, now)).await? {
             outcome = outcome.and(self.publish_crl(&id).await);
         }
+        // A stream of revocations must not keep a long list being rebuilt all the time.
+        tokio::time::sleep((started.elapsed() * 3).min(LONGEST_REST)).await;
         outcome
     }
 
@@ -107,23 +110,24 @@ impl PrivateCa {
 
     async fn publish_crl(&self, id: &str) -> Result<(), ApiError> {
         let _signing = self.crls.signing.lock(id).await;
-        let Some((authority, schedule)) = self.crl_state(id).await? else { return Ok(()) };
+        let owned = id.to_owned();
+        let Some(schedule) = self.core.store.read(move |tx| crls::schedule(tx, &owned)).await?
+        else {
+            return Ok(());
+        };
         let signed = self.sign_if_stale(id).await?;
         if let Some(signed) = signed {
-            self.write_to_bucket(id, &schedule.settings, self.crl_bytes(id, signed.number).await?)
-                .await?;
+            self.write_to_bucket(&schedule, self.crl_bytes(id, signed.number).await?).await?;
         }
-        let id = authority.id;
+        let due_at = signed.map(|signed| signed.renew_at);
         Ok(self
             .core
             .store
-            .write(move |tx| {
-                crls::set_due(tx, &id, schedule.revision, signed.map(|signed| signed.renew_at))
-            })
+            .write(move |tx| crls::set_due(tx, &schedule.id, schedule.revision, due_at))
             .await?)
     }
 
-    /// Call with the CA's signing lock held. `None` if the CA is in no state to have a CRL.
+    /// Call with the CRL's signing lock held. `None` if the CA is in no state to have a CRL.
     async fn sign_if_stale(&self, id: &str) -> Result<Option<Signed>, ApiError> {
         let now = self.core.clock.now();
         let Some((authority, schedule)) = self.crl_state(id).await? else { return Ok(None) };
@@ -166,6 +170,8 @@ impl PrivateCa {
             schedule.latest.map_or(Timestamp::UNIX_EPOCH, |latest| latest.signed_at.min(call.now));
         let (id, algorithm) =
             (authority.id.clone(), authority.settings.configuration.signing_algorithm);
+        let (crl_id, partition) =
+            (schedule.id.clone(), schedule.url.as_ref().map(|_| schedule.id.clone()));
         let unsigned = self.core.store.read(move |tx| {
             let draft = CrlDraft {
                 issuer: &issuer,
@@ -173,7 +179,8 @@ impl PrivateCa {
                 number: signed.number.unsigned_abs(),
                 this_update: clock::add(signed.signed_at, -BACKDATING),
                 next_update: clock::add(signed.signed_at, lifetime),
-                revoked: &certificates::revoked(tx, &id, expired_since)?,
+                scope: schedule.url.as_deref(),
+                revoked: &certificates::revoked(tx, &id, partition.as_deref(), expired_since)?,
             };
             draft.encode().map_err(ApiError::internal)
         });
@@ -183,10 +190,7 @@ impl PrivateCa {
             .device_of(&authority.key)?
             .sign_document(&authority.key.key, unsigned.await?)
             .await?;
-        self.change(authority, move |tx, authority| {
-            Ok(crls::save(tx, &authority.id, &signed, &der)?)
-        })
-        .await?;
+        self.change(authority, move |tx, _| Ok(crls::save(tx, &crl_id, &signed, &der)?)).await?;
         Ok(signed)
     }
 
@@ -194,7 +198,10 @@ impl PrivateCa {
         let id = id.to_owned();
         self.core
             .store
-            .read(move |tx| Ok(Authority::find(tx, &id)?.zip(crls::schedule(tx, &id)?)))
+            .read(move |tx| {
+                let Some(schedule) = crls::schedule(tx, &id)? else { return Ok(None) };
+                Ok(Authority::find(tx, &schedule.authority_id)?.zip(Some(schedule)))
+            })
             .await
     }
 
@@ -217,12 +224,8 @@ impl PrivateCa {
         Ok(der)
     }
 
-    async fn write_to_bucket(
-        &self,
-        id: &str,
-        crl: &CrlConfiguration,
-        der: Bytes,
-    ) -> Result<(), ApiError> {
+    async fn write_to_bucket(&self, schedule: &Schedule, der: Bytes) -> Result<(), ApiError> {
+        let crl = &schedule.settings;
         let Some(bucket) = crl.s3_bucket_name.clone() else {
             return Ok(());
         };
@@ -231,7 +234,14 @@ impl PrivateCa {
         } else {
             files::PUBLIC_FILE
         };
-        let (buckets, key) = (self.buckets.clone(), crl.object_key(id));
+        let (buckets, key) = (
+            self.buckets.clone(),
+            format!(
+                "{}{}.crl",
+                crl.folder(schedule.url.as_ref().map(|_| &*schedule.authority_id)),
+                schedule.id
+            ),
+        );
         let write = tokio::task::spawn_blocking(move || {
             let written = buckets
                 .create(&bucket, &key, mode)

@@ -77,10 +77,7 @@ impl PrivateCa {
             _ => {}
         }
         let chain = Chain::import(certificate, parents, &authority.key.key.public_key, call.now)
-            .map_err(|error| match error {
-                ImportError::Malformed(_) => malformed(error),
-                ImportError::Mismatch(_) => mismatch(error),
-            })?;
+            .map_err(import_refusal)?;
         call.trail.note("subject", &chain.certificate().subject);
         call.trail.note("issuer", &chain.certificate().issuer);
 
@@ -125,7 +122,14 @@ fn check_continues(current: &Certificate, new: &Certificate) -> Result<(), ApiEr
     Ok(())
 }
 
-fn malformed(message: impl ToString) -> ApiError {
+pub(super) fn import_refusal(error: ImportError) -> ApiError {
+    match error {
+        ImportError::Malformed(_) => malformed(error),
+        ImportError::Mismatch(_) => mismatch(error),
+    }
+}
+
+pub(super) fn malformed(message: impl ToString) -> ApiError {
     ApiError::new("MalformedCertificateException", message)
 }
 

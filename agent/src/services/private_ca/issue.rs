@@ -1,20 +1,22 @@
 //! IssueCertificate: check, sign, verify, record, and only then reply.
 
+use const_oid::db::rfc4519;
 use jiff::{SignedDuration, Timestamp};
 
 use super::errors::{invalid_state, no_such_authority};
 use super::queries::certificates::{self, Record, Recorded};
 use super::queries::idempotency::Idempotency;
 use super::wire::{self, AuthorityType, ReturnValues, Status, UsageMode};
-use super::{Authority, PrivateCa, VALIDATION, validity};
+use super::{Authority, PrivateCa, VALIDATION};
 use crate::aws::ApiError;
 use crate::aws::constraints::{Blob, Number};
 use crate::clock;
-use crate::pki::csr::Csr;
-use crate::pki::draft::{Draft, Refusal};
+
+use super::order::Order;
+use crate::pki::draft::{Draft, Pointers, Refusal};
 use crate::pki::serial::Serial;
 use crate::pki::signed::Unsigned;
-use crate::pki::template::{self, Role, Template};
+use crate::pki::template::{self, Template};
 use crate::random;
 use crate::services::{Call, Resource};
 use crate::store::{StoreError, Tx};
@@ -30,7 +32,10 @@ impl PrivateCa {
         let template = find_template(request.template_arn.as_deref())?;
         call.trail.note("template", template);
         let returns_certificate = request.return_values == Some(ReturnValues::Certificate);
+        // Policies may ask about the order, but its faults are told only to those who pass them.
+        let order = Order::read(template, &request, call.now);
         let asked = Resource::default().with_key("acm-pca:TemplateArn", template.arn());
+        let asked = order.iter().fold(asked, |asked, order| order.described(asked, call.now));
         let also = returns_certificate.then_some("acm-pca:GetCertificate");
         let authority =
             self.authorized_also(call, &request.certificate_authority_arn, asked, also).await?;
@@ -46,7 +51,7 @@ impl PrivateCa {
         };
         let recorded = match earlier {
             Some(recorded) => recorded,
-            None => self.issue_new(call, &authority, template, &request, idempotency).await?,
+            None => self.issue_new(call, &authority, order?, idempotency).await?,
         };
 
         call.trail.note("serial", recorded.serial);
@@ -88,7 +93,7 @@ impl PrivateCa {
             certificate_authority_arn: arn.to_owned(),
             csr: Blob(csr),
             signing_algorithm: authority.settings.configuration.signing_algorithm,
-            template_arn: Some(template::TLS_SERVER.arn()),
+            template_arn: Some(template::arn("EndEntityServerAuthCertificate")),
             validity: wire::Validity {
                 value: Number(not_after.as_second()),
                 r#type: wire::ValidityType::Absolute,
@@ -110,25 +115,24 @@ impl PrivateCa {
         &self,
         call: &Call,
         authority: &Authority,
-        template: &'static Template,
-        request: &wire::Issue,
+        Order { template, requested, validity, algorithm }: Order,
         idempotency: Idempotency,
     ) -> Result<Recorded, ApiError> {
-        let csr = Csr::parse(&request.csr.0).map_err(|error| {
-            ApiError::new("MalformedCSRException", format!("the CSR is refused: {error}"))
-        })?;
         let draft = Draft {
             template,
-            csr: &csr,
+            requested: &requested,
             serial: Serial::from_random(random::bytes()),
-            validity: validity::period(
-                &request.validity,
-                request.validity_not_before.as_ref(),
-                call.now,
-            )?,
-            algorithm: request.signing_algorithm,
+            validity,
+            algorithm,
         };
-        let unsigned = self.check_draft(authority, &draft, call.now)?;
+        let (pointers, crl_id) =
+            if template.is_root() { Default::default() } else { self.pointers(authority).await? };
+        let unsigned = self.check_draft(authority, &draft, &pointers, call.now)?;
+        let alternative_names: Vec<_> =
+            requested.alternative_names.iter().map(ToString::to_string).collect();
+        let bare_names = alternative_names.iter().filter_map(|name| Some(name.split_once(':')?.1));
+        let search_names: Vec<_> =
+            requested.subject.values(rfc4519::CN).chain(bare_names).map(str::to_owned).collect();
         let record = Record {
             der: self
                 .core
@@ -138,8 +142,9 @@ impl PrivateCa {
                 .await?,
             serial: draft.serial,
             template,
-            subject: csr.subject().to_string(),
-            alternative_names: csr.alternative_names().iter().map(ToString::to_string).collect(),
+            subject: requested.subject.to_string(),
+            crl_id,
+            alternative_names,
             validity: draft.validity,
             issued_at: call.now,
             requested_by: call.caller.arn.clone(),
@@ -152,7 +157,7 @@ impl PrivateCa {
                 return Ok(earlier);
             }
             idempotency.remember(tx, &record.serial.to_string())?;
-            Ok(certificates::insert(tx, &authority.id, record)?)
+            Ok(certificates::insert(tx, &authority.id, record, &search_names)?)
         })
         .await
     }
@@ -161,6 +166,7 @@ impl PrivateCa {
         &self,
         authority: &Authority,
         draft: &Draft<'_>,
+        pointers: &Pointers,
         now: Timestamp,
     ) -> Result<Unsigned, ApiError> {
         let key = &authority.key.key;
@@ -170,11 +176,11 @@ impl PrivateCa {
                 key.algorithm, draft.algorithm
             )));
         }
-        let checked = match (&authority.chain, draft.template.role) {
-            (_, Role::Root) if authority.settings.r#type != AuthorityType::Root => {
+        let checked = match (&authority.chain, draft.template.is_root()) {
+            (_, true) if authority.settings.r#type != AuthorityType::Root => {
                 Err(Refusal::Invalid("only a ROOT CA can use a root template".into()))
             }
-            (None, _) | (_, Role::Root) => draft.self_signed(&key.public_key),
+            (None, _) | (_, true) => draft.self_signed(&key.public_key),
             (Some(_), _)
                 if authority.settings.usage_mode == UsageMode::ShortLived
                     && draft.validity.not_after > clock::add(now, SHORT_LIFETIME) =>
@@ -184,7 +190,7 @@ impl PrivateCa {
                         .into(),
                 ))
             }
-            (Some(chain), _) => draft.issued_by(chain, self.crl_url(authority)?.as_deref()),
+            (Some(chain), _) => draft.issued_by(chain, pointers),
         };
         checked.map_err(|refusal| match refusal {
             Refusal::Invalid(_) => ApiError::constraint(refusal),
@@ -194,20 +200,18 @@ impl PrivateCa {
 }
 
 fn find_template(arn: Option<&str>) -> Result<&'static Template, ApiError> {
-    let Some(arn) = arn else { return Ok(&template::END_ENTITY) };
-    Template::from_arn(arn).ok_or_else(|| {
-        let known: Vec<_> = template::ALL.iter().map(|template| template.name).collect();
+    let found = arn.map_or_else(|| Template::named(template::DEFAULT), Template::from_arn);
+    found.ok_or_else(|| {
         ApiError::constraint(format!(
-            "TemplateArn: must be arn:aws:acm-pca:::template/NAME/V1, where NAME is one of {}",
-            known.join(", ")
+            "TemplateArn: must be one of AWS's templates, such as {}",
+            template::arn(template::DEFAULT)
         ))
     })
 }
 
 /// Only an active CA issues, except that a root may sign itself in order to become active.
 fn check_state(authority: &Authority, template: &Template, now: Timestamp) -> Result<(), ApiError> {
-    let is_own_root =
-        template.role == Role::Root && authority.settings.r#type == AuthorityType::Root;
+    let is_own_root = template.is_root() && authority.settings.r#type == AuthorityType::Root;
     match authority.status(now) {
         Status::Active => Ok(()),
         Status::PendingCertificate | Status::Expired if is_own_root => Ok(()),

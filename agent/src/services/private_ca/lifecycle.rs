@@ -163,7 +163,7 @@ impl PrivateCa {
                     )),
                 });
             call.audited(&self.arn(&authority), purge).await?;
-            self.crls.forget(&authority.id);
+            self.crls.forget();
         }
         Ok(())
     }

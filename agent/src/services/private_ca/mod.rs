@@ -1,5 +1,6 @@
 //! AWS Private CA.
 
+mod adopt;
 mod authority;
 mod buckets;
 mod certificates;
@@ -10,10 +11,14 @@ mod import;
 mod issue;
 mod lifecycle;
 mod names;
+mod ocsp;
+mod order;
+mod passthrough;
 mod queries;
 mod reports;
 pub mod retention;
 mod revocation_settings;
+mod sharing;
 mod tagging;
 mod validity;
 pub mod wire;
@@ -36,6 +41,8 @@ use crate::store::{StoreError, Tx};
 const INVALID_ARGS: &str = "InvalidArgsException";
 const VALIDATION: &str = "ValidationException";
 
+pub const OCSP_PATH: &str = "/ocsp";
+
 pub const API: Api = Api {
     target: "ACMPrivateCA",
     service: "acm-pca",
@@ -57,6 +64,18 @@ pub const API: Api = Api {
         TagCertificateAuthority: Changes, VALIDATION, private_ca.tag;
         UntagCertificateAuthority: Changes, VALIDATION, private_ca.untag;
         ListTags: Reads, VALIDATION, private_ca.list_tags;
+        PutPolicy: Changes, VALIDATION, private_ca.put_policy;
+        GetPolicy: Reads, VALIDATION, private_ca.get_policy;
+        DeletePolicy: Changes, VALIDATION, private_ca.delete_policy;
+        CreatePermission: Changes, VALIDATION, private_ca.create_permission;
+        ListPermissions: Reads, VALIDATION, private_ca.list_permissions;
+        DeletePermission: Changes, VALIDATION, private_ca.delete_permission;
+        CreateCertificateAuthorityReplica: Reads, VALIDATION, private_ca.refuse_replicas;
+        BatchCreateCertificateAuthorityReplica: Reads, VALIDATION, private_ca.refuse_replicas;
+        ListCertificateAuthorityReplicas: Reads, VALIDATION, private_ca.refuse_replicas;
+        CreateCertificateAuthorityAssociation: Reads, VALIDATION, private_ca.refuse_associations;
+        DeleteCertificateAuthorityAssociation: Reads, VALIDATION, private_ca.refuse_associations;
+        ListCertificateAuthorityAssociations: Reads, VALIDATION, private_ca.refuse_associations;
     },
 };
 
@@ -72,6 +91,7 @@ pub struct PrivateCa {
     core: Arc<Core>,
     options: Options,
     buckets: buckets::Buckets,
+    ocsp: ocsp::Responder,
     pub(super) crls: crls::Crls,
     pub(super) reports: reports::Reports,
 }
@@ -82,6 +102,7 @@ impl PrivateCa {
             buckets: buckets::Buckets::in_dir(&core.data_dir),
             core,
             options,
+            ocsp: Default::default(),
             crls: Default::default(),
             reports: Default::default(),
         }
@@ -121,8 +142,10 @@ impl PrivateCa {
                 && self.arn(authority) == arn
                 && !authority.is_gone(call.now)
         });
-        let resource =
-            request.named(arn).with_tags(found.as_ref().map(|authority| &authority.tags));
+        let resource = request
+            .named(arn)
+            .with_tags(found.as_ref().map(|authority| &authority.tags))
+            .with_policy(found.as_ref().and_then(|authority| authority.policy.clone()));
         also.map_or(Ok(()), |action| call.require(action, &resource))?;
         call.authorize(&resource).await?;
         found.ok_or_else(|| errors::no_such_authority(arn))
@@ -169,7 +192,9 @@ pub fn issuers_of(
     tx: &Tx<'_>,
     certificate: &Certificate,
 ) -> Result<Option<Vec<Certificate>>, StoreError> {
-    let Some(id) = queries::certificates::issuer_id(tx, certificate)? else { return Ok(None) };
+    let Some(id) = queries::certificates::issuer_id(tx, &certificate.hex_serial())? else {
+        return Ok(None);
+    };
     let chain = Authority::find(tx, &id)?.and_then(|authority| authority.chain);
     Ok(chain.map(|chain| [std::slice::from_ref(chain.certificate()), chain.parents()].concat()))
 }

@@ -65,7 +65,7 @@ impl wire::Subject {
 }
 
 impl wire::GeneralName {
-    fn to_general_name(&self) -> Result<GeneralName, Malformed> {
+    pub(super) fn to_general_name(&self) -> Result<GeneralName, Malformed> {
         let ascii = |text: &Option<_>, kind: fn(String) -> GeneralName| {
             text.map(|text: &str| match text.is_ascii() && !text.is_empty() {
                 true => Ok(kind(text.to_owned())),
@@ -104,7 +104,7 @@ impl wire::GeneralName {
 
 impl wire::KeyUsage {
     /// `None` if no use is set, since RFC 5280 forbids an empty key usage.
-    fn to_extension(&self) -> der::Result<Option<Extension>> {
+    pub(super) fn to_extension(&self) -> der::Result<Option<Extension>> {
         let uses = [
             (self.digital_signature, KeyUsages::DigitalSignature),
             (self.non_repudiation, KeyUsages::NonRepudiation),

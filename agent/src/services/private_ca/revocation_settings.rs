@@ -1,9 +1,12 @@
 //! The rules for a CA's revocation configuration, and the CRL's place that follows from it.
 
+use super::queries::crls;
 use super::wire::{CrlConfiguration, CrlType, OcspConfiguration, RevocationConfiguration};
-use super::{Authority, PrivateCa, buckets};
+use super::{Authority, OCSP_PATH, PrivateCa, buckets};
 use crate::aws::ApiError;
 use crate::aws::constraints::Number;
+use crate::pki::draft::Pointers;
+use crate::store::StoreError;
 
 pub const DEFAULT_CRL_DAYS: i64 = 7;
 
@@ -15,11 +18,7 @@ impl PrivateCa {
     ) -> Result<RevocationConfiguration, ApiError> {
         let mut wanted = wanted.unwrap_or_default();
         match &wanted.ocsp_configuration {
-            Some(ocsp) if ocsp.enabled => {
-                return Err(ApiError::constraint(
-                    "OcspConfiguration: this agent has no OCSP responder; use a CRL",
-                ));
-            }
+            Some(ocsp) if ocsp.enabled => drop(self.ocsp_url(ocsp)?),
             Some(ocsp) if *ocsp != OcspConfiguration::default() => {
                 return Err(only_enabled("OcspConfiguration"));
             }
@@ -38,12 +37,73 @@ impl PrivateCa {
         Ok(wanted)
     }
 
-    /// The distribution point for the CA's new certificates, if they are to have one.
-    pub(super) fn crl_url(&self, authority: &Authority) -> Result<Option<String>, ApiError> {
-        let Some(crl) = authority.crl().filter(|crl| !crl.omits_extension()) else {
-            return Ok(None);
-        };
-        Ok(Some(format!("{}/{}", self.crl_origin(crl)?, crl.object_key(&authority.id))))
+    /// What the CA's next certificate points to, and its partition if it is in one.
+    pub(super) async fn pointers(
+        &self,
+        authority: &Authority,
+    ) -> Result<(Pointers, Option<String>), ApiError> {
+        let (mut crl_url, mut partition) = (None, None);
+        if let Some(crl) = authority.crl().filter(|crl| !crl.omits_extension()) {
+            let is_partitioned = crl.crl_type == Some(CrlType::Partitioned);
+            let folder = format!(
+                "{}/{}",
+                self.crl_origin(crl)?,
+                crl.folder(is_partitioned.then_some(&authority.id))
+            );
+            if is_partitioned {
+                partition = Some(self.partition(&authority.id, crl, &folder).await?);
+            }
+            crl_url = Some(format!("{folder}{}.crl", partition.as_ref().unwrap_or(&authority.id)));
+        }
+        let ocsp_url = authority.ocsp().map(|ocsp| self.ocsp_url(ocsp)).transpose()?;
+        Ok((
+            Pointers {
+                crl_url,
+                omits_crl: authority.crl().is_some_and(CrlConfiguration::omits_extension),
+                ocsp_url,
+            },
+            partition,
+        ))
+    }
+
+    async fn partition(
+        &self,
+        authority_id: &str,
+        crl: &CrlConfiguration,
+        folder: &str,
+    ) -> Result<String, StoreError> {
+        let (id, settings, place) = (authority_id.to_owned(), crl.clone(), folder.to_owned());
+        if let Some(open) =
+            self.core.store.read(move |tx| crls::open_partition(tx, &id, &settings, &place)).await?
+        {
+            return Ok(open);
+        }
+        let (id, settings, place) = (authority_id.to_owned(), crl.clone(), folder.to_owned());
+        let started = self
+            .core
+            .store
+            .write(move |tx| {
+                crls::open_partition(tx, &id, &settings, &place)?
+                    .map_or_else(|| crls::start_partition(tx, &id, &settings, &place), Ok)
+            })
+            .await;
+        self.crls.changed.notify_one();
+        started
+    }
+
+    fn ocsp_url(&self, ocsp: &OcspConfiguration) -> Result<String, ApiError> {
+        match ocsp.ocsp_custom_cname.as_deref().filter(|name| !name.is_empty()) {
+            Some(name) if is_cname(name) => Ok(format!("http://{name}")),
+            Some(_) => Err(ApiError::constraint(
+                "OcspCustomCname: must be a host name, without http:// or https://",
+            )),
+            None => self
+                .options
+                .public_url
+                .as_ref()
+                .map(|url| format!("{url}{OCSP_PATH}"))
+                .ok_or_else(|| no_public_url("responder", "OcspCustomCname")),
+        }
     }
 
     fn crl_origin(&self, crl: &CrlConfiguration) -> Result<String, ApiError> {
@@ -51,26 +111,18 @@ impl PrivateCa {
             .cname()
             .map(|name| format!("http://{}", name.trim_end_matches('/')))
             .or_else(|| self.options.public_url.clone());
-        origin.ok_or_else(|| ApiError::constraint("certificates could not name the CRL, since the agent has no public URL; configure listen.public_url, or set CustomCname or OmitExtension"))
+        origin.ok_or_else(|| no_public_url("CRL", "CustomCname or OmitExtension"))
     }
 
     fn check_crl(&self, crl: &CrlConfiguration) -> Result<(), ApiError> {
-        let is_url_text = |text: &str| {
-            text.bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"-;/:@&=+$,_.!~*'()".contains(&byte))
-        };
-        let problem = if crl.crl_type == Some(CrlType::Partitioned) {
-            "CrlType: this agent makes only COMPLETE CRLs"
-        } else if crl
-            .cname()
-            .is_some_and(|name| name.contains("://") || name.starts_with('/') || !is_url_text(name))
-        {
+        let key = crl.folder(None) + "id.crl";
+        let problem = if crl.cname().is_some_and(|name| !is_cname(name)) {
             "CustomCname: must be a host name, without http:// or https://"
         } else if crl.cname().is_some() && crl.omits_extension() {
             "CustomCname cannot be combined with OmitExtension"
-        } else if !is_url_text(&crl.object_key("id")) || !buckets::is_key(&crl.object_key("id")) {
+        } else if !is_url_text(&key) || !buckets::is_key(&key) {
             "CustomPath: must be a relative path of URL characters, without ? or % and without . or .. segments"
-        } else if crl.object_key("id").starts_with("v1/") {
+        } else if key.starts_with("v1/") {
             "CustomPath: the agent keeps /v1/ for its APIs"
         } else {
             crl.s3_bucket_name.as_deref().map_or(Ok(()), buckets::check_name)?;
@@ -99,12 +151,12 @@ impl RevocationConfiguration {
 }
 
 impl CrlConfiguration {
-    /// The CRL's key in its bucket, which is also the path in its URL.
-    pub(super) fn object_key(&self, authority_id: &str) -> String {
+    /// In the bucket and in the URL, with a final slash unless it is empty.
+    pub(super) fn folder(&self, partition_of: Option<&str>) -> String {
         match self.custom_path.as_deref() {
-            None | Some("") => format!("crl/{authority_id}.crl"),
-            Some("/") => format!("{authority_id}.crl"),
-            Some(path) => format!("{path}/{authority_id}.crl"),
+            None | Some("") => partition_of.map_or("crl/".into(), |id| format!("crl/{id}/")),
+            Some("/") => String::new(),
+            Some(path) => format!("{path}/"),
         }
     }
 
@@ -117,6 +169,20 @@ impl CrlConfiguration {
             .as_ref()
             .is_some_and(|extension| extension.omit_extension)
     }
+}
+
+fn is_url_text(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-;/:@&=+$,_.!~*'()".contains(&byte))
+}
+
+fn is_cname(name: &str) -> bool {
+    !name.contains("://") && !name.starts_with('/') && is_url_text(name)
+}
+
+fn no_public_url(what: &str, members: &str) -> ApiError {
+    ApiError::constraint(format!(
+        "certificates could not name the {what}, since the agent has no public URL; configure listen.public_url, or set {members}"
+    ))
 }
 
 fn only_enabled(member: &str) -> ApiError {

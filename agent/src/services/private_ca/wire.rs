@@ -2,7 +2,7 @@
 //!
 //! A CA's configuration is stored in this form too, so those types only ever gain members.
 
-use serde::de::IgnoredAny;
+use serde_json::Value;
 
 use crate::aws::constraints::{Blob, Epoch, List, Number, Text};
 use crate::aws::tags::Tag;
@@ -103,6 +103,47 @@ named_enum! {
     }
 }
 
+named_enum! {
+    pub enum CertificateStatus {
+        Valid = "VALID",
+        Revoked = "REVOKED",
+        Expired = "EXPIRED",
+        NotYetValid = "NOT_YET_VALID",
+    }
+}
+
+named_enum! {
+    pub enum KeyPurpose {
+        ServerAuth = "SERVER_AUTH",
+        ClientAuth = "CLIENT_AUTH",
+        CodeSigning = "CODE_SIGNING",
+        EmailProtection = "EMAIL_PROTECTION",
+        TimeStamping = "TIME_STAMPING",
+        OcspSigning = "OCSP_SIGNING",
+        SmartCardLogin = "SMART_CARD_LOGIN",
+        DocumentSigning = "DOCUMENT_SIGNING",
+        CertificateTransparency = "CERTIFICATE_TRANSPARENCY",
+    }
+}
+
+named_enum! {
+    pub enum QualifierId {
+        Cps = "CPS",
+    }
+}
+
+named_enum! {
+    pub enum Action {
+        Issue = "IssueCertificate",
+        GetCertificate = "GetCertificate",
+        ListPermissions = "ListPermissions",
+        Describe = "DescribeCertificateAuthority",
+        GetOwnCertificate = "GetCertificateAuthorityCertificate",
+        Associate = "CreateCertificateAuthorityAssociation",
+        Dissociate = "DeleteCertificateAuthorityAssociation",
+    }
+}
+
 shapes! {
     pub struct Configuration {
         pub key_algorithm: KeyAlgorithm,
@@ -111,6 +152,7 @@ shapes! {
         pub csr_extensions: Option<CsrExtensions>,
     }
 
+    #[derive(Default)]
     pub struct Subject {
         pub country: Option<Text<2, 2>>,
         pub organization: Option<Text<0, 64>>,
@@ -248,6 +290,9 @@ requests! {
     pub struct ListCertificates {
         pub certificate_authority_arn: String,
         pub serial: Option<String>,
+        pub name: Option<Text<1, 1024>>,
+        pub status: Option<CertificateStatus>,
+        pub expires_within_seconds: Option<Number<0, { i64::MAX }>>,
         pub max_results: Option<Number<1, 1000>>,
         pub next_token: Option<String>,
     }
@@ -278,8 +323,77 @@ requests! {
         pub validity_not_before: Option<Validity>,
         pub idempotency_token: Option<Text<1, 36>>,
         pub return_values: Option<ReturnValues>,
-        /// The base templates ignore it, as they do on AWS.
-        pub api_passthrough: Option<IgnoredAny>,
+        /// Read as [`ApiPassthrough`] only by the templates that take it. The others ignore it, as on AWS.
+        pub api_passthrough: Option<Value>,
+    }
+
+    pub struct ApiPassthrough {
+        pub subject: Option<Subject>,
+        pub extensions: Option<Extensions>,
+    }
+
+    pub struct Extensions {
+        pub certificate_policies: Option<List<PolicyInformation, 1, 20>>,
+        pub extended_key_usage: Option<List<ExtendedKeyUsage, 1, 20>>,
+        pub key_usage: Option<KeyUsage>,
+        pub subject_alternative_names: Option<List<GeneralName, 1, 150>>,
+        pub custom_extensions: Option<List<CustomExtension, 1, 150>>,
+    }
+
+    pub struct PolicyInformation {
+        pub cert_policy_id: Text<0, 64>,
+        pub policy_qualifiers: Option<List<PolicyQualifierInfo, 1, 20>>,
+    }
+
+    pub struct PolicyQualifierInfo {
+        pub policy_qualifier_id: QualifierId,
+        pub qualifier: Qualifier,
+    }
+
+    pub struct Qualifier {
+        pub cps_uri: Text<0, 256>,
+    }
+
+    pub struct ExtendedKeyUsage {
+        pub extended_key_usage_type: Option<KeyPurpose>,
+        pub extended_key_usage_object_identifier: Option<Text<0, 64>>,
+    }
+
+    pub struct CustomExtension {
+        pub object_identifier: Text<0, 64>,
+        pub value: Blob<1, 3072>,
+        pub critical: Option<bool>,
+    }
+
+    pub struct NamedResource {
+        pub resource_arn: String,
+    }
+
+    pub struct PutPolicy {
+        pub resource_arn: String,
+        pub policy: Text<1, 81_920>,
+    }
+
+    pub struct CreatePermission {
+        pub certificate_authority_arn: String,
+        pub principal: Text<0, 128>,
+        pub source_account: Option<Text<12, 12>>,
+        pub actions: List<Action, 1, 4>,
+    }
+
+    pub struct DeletePermission {
+        pub certificate_authority_arn: String,
+        pub principal: Text<0, 128>,
+        pub source_account: Option<Text<12, 12>>,
+    }
+
+    pub struct Adopt {
+        pub key: Text<1, 16_384>,
+        pub certificate: Blob<1, 1_048_576>,
+        pub certificate_chain: Option<Blob<1, 1_048_576>>,
+        pub signing_algorithm: Option<SigningAlgorithm>,
+        pub revocation_configuration: Option<RevocationConfiguration>,
+        pub tags: Option<Vec<Tag>>,
     }
 
     pub struct GetCertificate {
@@ -381,8 +495,7 @@ replies! {
     pub struct CertificateSummary {
         pub certificate_arn: String,
         pub serial: String,
-        /// `VALID`, `REVOKED`, `EXPIRED` or `NOT_YET_VALID`.
-        pub status: &'static str,
+        pub status: CertificateStatus,
         pub subject: String,
         pub subject_alternative_names: Vec<String>,
         pub template_arn: String,

@@ -5,6 +5,8 @@ CREATE TABLE authorities (
     settings         TEXT NOT NULL, -- JSON; fixed at creation
     revocation       TEXT NOT NULL, -- JSON
     tags             TEXT NOT NULL, -- a JSON object
+    policy           TEXT,
+    permission       TEXT,          -- JSON
     csr              TEXT NOT NULL, -- PEM
     chain            TEXT,          -- PEM: its certificate first, the root last
     disabled         BIGINT NOT NULL,
@@ -27,24 +29,39 @@ CREATE TABLE certificates (
     requested_by      TEXT NOT NULL,
     revoked_at        BIGINT,
     revocation_reason TEXT,
+    crl_id            TEXT,          -- its partition, if it has one
     der               BYTEA NOT NULL,
     PRIMARY KEY (authority_id, serial)
 );
 CREATE INDEX certificates_in_order ON certificates (authority_id, issued_at, serial);
-CREATE INDEX certificates_revoked ON certificates (authority_id, not_after) WHERE revoked_at IS NOT NULL;
+CREATE INDEX certificates_revoked ON certificates (authority_id, not_after, serial) WHERE revoked_at IS NOT NULL;
+CREATE INDEX certificates_by_expiry ON certificates (authority_id, not_after, serial);
+CREATE INDEX certificates_postdated ON certificates (authority_id, not_before, serial) WHERE not_before > issued_at;
 
--- When each CA's CRL must be made again. Kept apart from the CRL, which a revocation must not rewrite.
+-- Common and alternative names, in lower case and backwards.
+CREATE TABLE certificate_names (
+    authority_id TEXT NOT NULL REFERENCES authorities (id) ON DELETE CASCADE,
+    name         TEXT NOT NULL,
+    serial       TEXT NOT NULL,
+    PRIMARY KEY (authority_id, name, serial)
+);
+
+-- When each CRL must be made again. Kept apart from the CRL, which a revocation must not rewrite.
 CREATE TABLE crl_schedule (
-    authority_id    TEXT PRIMARY KEY REFERENCES authorities (id) ON DELETE CASCADE,
+    id              TEXT PRIMARY KEY, -- the CA's for its complete CRL, and random for a partition
+    authority_id    TEXT NOT NULL REFERENCES authorities (id) ON DELETE CASCADE,
+    url             TEXT,            -- a partition's, which its certificates name
+    members         BIGINT NOT NULL, -- how many do
     settings        TEXT NOT NULL,   -- JSON: the last configuration that enabled it
     revision        BIGINT NOT NULL, -- raised by every change that the CRL must show
     signed_revision BIGINT NOT NULL,
     due_at          BIGINT           -- null while there is nothing to do
 );
+CREATE INDEX crl_schedule_by_authority ON crl_schedule (authority_id, members);
 CREATE INDEX crl_schedule_due ON crl_schedule (due_at);
 
 CREATE TABLE crls (
-    authority_id TEXT PRIMARY KEY REFERENCES authorities (id) ON DELETE CASCADE,
+    id           TEXT PRIMARY KEY REFERENCES crl_schedule (id) ON DELETE CASCADE,
     number       BIGINT NOT NULL,
     signed_at    BIGINT NOT NULL,
     renew_at     BIGINT NOT NULL,

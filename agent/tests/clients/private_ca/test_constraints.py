@@ -53,9 +53,9 @@ BAD_REVOCATION = [
     (f"{CRL}.S3BucketName", "ab", "../outside", "a" * 256),
     (f"{CRL}.CustomCname", "http://crl.example", "a b", "a" * 254),
     (f"{CRL}.CustomPath", "../outside", "/absolute"),
-    (f"{CRL}.CrlType", "PARTITIONED", "OTHER"),
+    (f"{CRL}.CrlType", "OTHER"),
     (f"{CRL}.S3ObjectAcl", "OTHER"),
-    ("RevocationConfiguration.OcspConfiguration", {"Enabled": True}),
+    ("RevocationConfiguration.OcspConfiguration", {"Enabled": True, "OcspCustomCname": "http://a"}),
 ]
 BAD_TAGS = [
     ("Tags", [], [{"Key": ""}], [{"Key": "k" * 129}], [{"Key": "k", "Value": "v" * 257}]),
@@ -92,7 +92,7 @@ VIOLATIONS = {
         ("Validity.Type", None, "WEEKS"),
         ("Validity.Value", None, 0, -1, 2**63 - 1),
         ("ValidityNotBefore", pki.days(1), {"Type": "ABSOLUTE", "Value": 2**33}),
-        ("TemplateArn", pki.template("Other"), pki.template("EndEntityCertificate_CSRPassthrough")),
+        ("TemplateArn", pki.template("Other"), pki.template("BlankEndEntityCertificate")),
         ("IdempotencyToken", "", "t" * 37),
         ("ReturnValues", "OTHER"),
     ],

@@ -135,7 +135,8 @@ def test_a_revocation_joins_a_hundred_thousand_others(scratch):
         with while_stopped(agent) as database:
             database.executemany(copy, ((one, ca.id, pki.serial(model)) for one in sorted(earlier)))
         ca.revoke(latest)
-        crl = ca.crl()
+        # A fetch that has waited three seconds for the new list gets the one before.
+        crl = wait_for(lambda: len(found := ca.crl()) > 1 and found, "the new CRL")
     assert len(crl) == len(earlier) + 2
     assert serials(crl) - earlier == {pki.serial(model), pki.serial(latest)}
     pki.assert_verifies(kept, crl)

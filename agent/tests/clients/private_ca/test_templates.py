@@ -307,6 +307,7 @@ def as_team(ca):
     condition = {
         "StringEquals": {"acm-pca:TemplateArn": pki.template(TEAM_TEMPLATE)},
         "ForAllValues:StringLike": {"keyward:Names": "*.team.example"},
+        "Null": {"keyward:Names": "false"},
         "NumericLessThanEquals": {"keyward:LifetimeSeconds": DAY},
     }
     client = allowed_if(ca.agent, "team", condition)

@@ -1,5 +1,7 @@
 use jiff::Timestamp;
 
+use crate::auth::policy::{Policy, PolicyKind};
+use crate::auth::roles::stored_policy;
 use crate::keys::{SigningKey, registry};
 use crate::pki::chain::Chain;
 use crate::services::private_ca::Authority;
@@ -82,6 +84,16 @@ impl Authority {
             .map(drop)
     }
 
+    pub fn save_sharing(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+        let (policy, permission) =
+            (self.policy.as_ref().map(Policy::text), self.permission.as_ref().map(Json));
+        tx.execute(
+            "UPDATE authorities SET policy = $2, permission = $3 WHERE id = $1",
+            &[&self.id, &policy, &permission],
+        )
+        .map(drop)
+    }
+
     pub fn set_retained(tx: &Tx<'_>, id: &str, is_retained: bool) -> Result<(), StoreError> {
         tx.execute("UPDATE authorities SET is_retained = $2 WHERE id = $1", &[&id, &is_retained])
             .map(drop)
@@ -106,6 +118,11 @@ impl Authority {
             settings: row.get::<Json<_>>("settings")?.0,
             revocation: row.get::<Json<_>>("revocation")?.0,
             tags: row.get::<Json<_>>("tags")?.0,
+            policy: row
+                .get::<Option<String>>("policy")?
+                .map(|text| stored_policy(&text, PolicyKind::Resource))
+                .transpose()?,
+            permission: row.get::<Option<Json<_>>>("permission")?.map(|permission| permission.0),
             csr: row.get("csr")?,
             chain: chain.transpose().map_err(StoreError::corrupt)?,
             disabled: row.get("disabled")?,

@@ -20,6 +20,7 @@ pub struct Record {
     pub issued_at: Timestamp,
     pub requested_by: String,
     pub revocation: Option<Revocation>,
+    pub crl_id: Option<String>,
     pub der: Vec<u8>,
 }
 
@@ -40,10 +41,15 @@ impl Record {
     }
 }
 
-pub fn insert(tx: &Tx<'_>, authority_id: &str, record: Record) -> Result<Recorded, StoreError> {
+pub fn insert(
+    tx: &Tx<'_>,
+    authority_id: &str,
+    record: Record,
+    search_names: &[String],
+) -> Result<Recorded, StoreError> {
     let insert = "INSERT INTO certificates
-                  (authority_id, serial, template, subject, alternative_names, not_before, not_after, issued_at, requested_by, der)
-                  VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)";
+                  (authority_id, serial, template, subject, alternative_names, not_before, not_after, issued_at, requested_by, der, crl_id)
+                  VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)";
     let Record {
         serial,
         template,
@@ -53,6 +59,7 @@ pub fn insert(tx: &Tx<'_>, authority_id: &str, record: Record) -> Result<Recorde
         issued_at,
         requested_by,
         der,
+        crl_id,
         ..
     } = &record;
     let (serial, names) = (serial.to_string(), Json(alternative_names));
@@ -69,8 +76,14 @@ pub fn insert(tx: &Tx<'_>, authority_id: &str, record: Record) -> Result<Recorde
             issued_at,
             requested_by,
             der,
+            crl_id,
         ],
     )?;
+    for name in search_names {
+        let insert = "INSERT INTO certificate_names (authority_id, name, serial) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
+        tx.execute(insert, &[&authority_id, &super::search::index_key(name), &serial])?;
+    }
+    crl_id.iter().try_for_each(|id| super::crls::add_member(tx, id))?;
     Ok(Recorded(record))
 }
 
@@ -112,11 +125,11 @@ pub fn revoke(
         &[&serial.to_string()],
     )?;
     sessions::end_all_of(tx, &serial.to_string())?;
-    super::crls::mark_changed(tx, authority_id)
+    super::crls::mark_revoked(tx, authority_id, &serial.to_string())
 }
 
-pub fn issuer_id(tx: &Tx<'_>, certificate: &Certificate) -> Result<Option<String>, StoreError> {
-    tx.value("SELECT authority_id FROM certificates WHERE authority_id IN (SELECT id FROM authorities) AND serial = $1", &[&certificate.hex_serial()])
+pub fn issuer_id(tx: &Tx<'_>, serial: &str) -> Result<Option<String>, StoreError> {
+    tx.value("SELECT authority_id FROM certificates WHERE authority_id IN (SELECT id FROM authorities) AND serial = $1", &[&serial])
 }
 
 /// By serial alone, which is random: one certificate can have several valid ECDSA signatures.
@@ -133,16 +146,17 @@ pub fn has_revoked(tx: &Tx<'_>, certificate: &Certificate) -> Result<bool, Store
 pub fn revoked(
     tx: &Tx<'_>,
     authority_id: &str,
+    partition: Option<&str>,
     since: Timestamp,
 ) -> Result<Vec<(Serial, Revocation)>, StoreError> {
     let select = "SELECT serial, revoked_at, revocation_reason FROM certificates
-                  WHERE authority_id = $1 AND revoked_at IS NOT NULL AND not_after >= $2";
-    tx.all(select, &[&authority_id, &since], |row| {
+                  WHERE authority_id = $1 AND revoked_at IS NOT NULL AND not_after >= $2 AND ($3 IS NULL OR crl_id = $3)";
+    tx.all(select, &[&authority_id, &since, &partition], |row| {
         Ok((row.parse("serial")?, read_revocation(row)?))
     })
 }
 
-fn read(row: &Row<'_>) -> Result<Recorded, StoreError> {
+pub(super) fn read(row: &Row<'_>) -> Result<Recorded, StoreError> {
     Ok(Recorded(Record {
         serial: row.parse("serial")?,
         template: Template::named(&row.get::<String>("template")?)
@@ -156,6 +170,7 @@ fn read(row: &Row<'_>) -> Result<Recorded, StoreError> {
             .get::<Option<Timestamp>>("revoked_at")?
             .map(|_| read_revocation(row))
             .transpose()?,
+        crl_id: row.get("crl_id")?,
         der: row.get("der")?,
     }))
 }

@@ -5,3 +5,4 @@ pub mod certificates;
 pub mod crls;
 pub mod idempotency;
 pub mod reports;
+pub mod search;

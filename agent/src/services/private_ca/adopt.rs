@@ -1,0 +1,127 @@
+//! AdoptCertificateAuthority, Keyward's own operation: a CA whose key is already in a device.
+
+use const_oid::db::rfc4519;
+use serde_json::json;
+
+use super::authority::{Authority, Settings};
+use super::import::{check_can_sign_crls, import_refusal, malformed};
+use super::wire::{self, AuthorityType, RevocationConfiguration, UsageMode};
+use super::{PrivateCa, names, tagging};
+use crate::aws::ApiError;
+use crate::keys::registry::{self, Held};
+use crate::keys::{DeviceError, SigningKey};
+use crate::pki::certificate::Certificate;
+use crate::pki::chain::Chain;
+use crate::pki::csr::Csr;
+use crate::pki::name::Name;
+use crate::pki::pem::{self, Label};
+use crate::services::{Call, Resource};
+
+impl PrivateCa {
+    /// The key gets a new id in the agent's records, so no deletion can ever name the real object.
+    pub async fn adopt(
+        &self,
+        call: &Call,
+        request: wire::Adopt,
+    ) -> Result<wire::Created, ApiError> {
+        let tags = request.tags.as_deref().map(tagging::checked).transpose()?.unwrap_or_default();
+        call.authorize(&Resource::any().with_request_tags(&tags)).await?;
+        let read = |input: &[u8]| {
+            Certificate::parse_chain(input)
+                .map_err(|fault| malformed(format!("a certificate cannot be read: {fault}")))
+        };
+        let mut pool = read(&request.certificate.0)?;
+        pool.extend(
+            request.certificate_chain.map(|chain| read(&chain.0)).transpose()?.unwrap_or_default(),
+        );
+        let chain = Chain::adopt(pool, call.now).map_err(import_refusal)?;
+        let (subject, public_key) =
+            (chain.certificate().subject.clone(), chain.certificate().public_key.clone());
+        call.trail.note("subject", &subject);
+
+        let algorithm = public_key.key_algorithm().ok_or_else(|| {
+            ApiError::constraint(
+                "a CA's key must be RSA of 2048, 3072 or 4096 bits, P-256, P-384 or P-521",
+            )
+        })?;
+        let signing_algorithm =
+            request.signing_algorithm.unwrap_or(algorithm.usual_signing_algorithm());
+        let revocation = RevocationConfiguration::disabled()
+            .with(self.check_revocation(request.revocation_configuration)?);
+        let device = self.device_for(&tags)?;
+        let settings = Settings {
+            r#type: if chain.parents().is_empty() {
+                AuthorityType::Root
+            } else {
+                AuthorityType::Subordinate
+            },
+            configuration: wire::Configuration {
+                key_algorithm: algorithm,
+                signing_algorithm,
+                subject: shown_subject(&subject),
+                csr_extensions: None,
+            },
+            usage_mode: UsageMode::GeneralPurpose,
+            // Nothing is known of where the key has been.
+            security_standard: None,
+        };
+        let csr = Csr::prepare(
+            &subject,
+            &public_key,
+            &names::requested_by_authority(None).map_err(ApiError::internal)?,
+            signing_algorithm,
+        )
+        .map_err(ApiError::internal)?;
+        let blob = device.locate(&request.key).await.map_err(unusable_key)?;
+        let id = self.core.keys.create_key(device, |id| async move {
+            let key = SigningKey { id, algorithm, public_key, blob };
+            let csr = pem::encode(Label::Request, &device.sign_document(&key, csr).await.map_err(unusable_key)?);
+            let key = Held { device: device.name().to_owned(), key };
+            let authority = Authority { chain: Some(chain), ..Authority::new(call, key, settings, revocation, tags, csr) };
+            check_can_sign_crls(&authority).map_err(malformed)?;
+            self.core.store.write(move |tx| {
+                // Otherwise this would be a way round another CA's policy.
+                if registry::has_public_key(tx, &authority.key.key.public_key)? {
+                    return Err(ApiError::new("ConflictException", "the agent already uses that key, for a CA that may be deleted or retained"));
+                }
+                authority.insert(tx)?;
+                authority.save(tx, authority.created_at)?;
+                Ok(authority.id)
+            }).await
+        }).await?;
+        self.publish_crl_now(&id).await;
+        let certificate_authority_arn = self.arn_of(&call.region, &id);
+        call.trail.set_resource(&certificate_authority_arn);
+        Ok(wire::Created { certificate_authority_arn })
+    }
+}
+
+fn unusable_key(error: DeviceError) -> ApiError {
+    match error {
+        DeviceError::Busy | DeviceError::Unavailable(_) => error.into(),
+        DeviceError::KeyMissing(_) => {
+            ApiError::constraint("Key: the device does not hold that key")
+        }
+        DeviceError::Failed(cause) if cause.contains("did not verify") => {
+            ApiError::constraint("Key: it does not belong to the certificate")
+        }
+        other => ApiError::constraint(format!("Key: {other}")),
+    }
+}
+
+/// For Describe. What is signed always has the certificate's own bytes.
+fn shown_subject(name: &Name) -> wire::Subject {
+    let members = [
+        ("CommonName", rfc4519::CN),
+        ("Organization", rfc4519::O),
+        ("OrganizationalUnit", rfc4519::OU),
+        ("Country", rfc4519::C),
+        ("State", rfc4519::ST),
+        ("Locality", rfc4519::L),
+    ];
+    members.into_iter().fold(wire::Subject::default(), |subject, (member, oid)| {
+        let mut longer = json!(subject);
+        longer[member] = json!(name.values(oid).next());
+        serde_json::from_value(longer).unwrap_or(subject)
+    })
+}

@@ -1,0 +1,181 @@
+//! The OCSP responder. Every answer reads the status afresh; only signatures are cached.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use const_oid::db::rfc5280;
+use jiff::{SignedDuration, Timestamp};
+
+use super::queries::certificates;
+use super::{Authority, PrivateCa};
+use crate::aws::ApiError;
+use crate::clock;
+use crate::pki::certificate::Certificate;
+use crate::pki::crl::Revocation;
+use crate::pki::extension::Extension;
+use crate::pki::ocsp::{self, CertId, Draft, Refusal, Request};
+use crate::store::{StoreError, Tx};
+use crate::sync::lock;
+
+const LIFETIME: SignedDuration = SignedDuration::from_mins(60);
+const REUSE: SignedDuration = SignedDuration::from_mins(30);
+const BACKDATING: SignedDuration = SignedDuration::from_mins(5);
+const MAX_CACHED: usize = 10_000;
+const PATIENCE: Duration = Duration::from_secs(3);
+/// Answers that cannot be reused get one part in this many of the device's time, after a burst.
+const SHARE: u32 = 10;
+const BURST: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct Responder {
+    /// By the bytes of the question.
+    cache: Mutex<HashMap<Vec<u8>, Cached>>,
+    /// Anonymous callers together never have more than one call in a device.
+    signing: tokio::sync::Mutex<()>,
+    /// When the time spent on answers that cannot be reused will have been earned back.
+    paid_off_at: Mutex<Option<Instant>>,
+}
+
+struct Cached {
+    is_revoked: bool,
+    produced_at: Timestamp,
+    der: Bytes,
+}
+
+struct Statuses {
+    authority: Authority,
+    answers: Vec<(CertId, Option<Revocation>)>,
+}
+
+impl PrivateCa {
+    /// Under load or without its device, it answers without the nonce, as RFC 5019 allows.
+    pub async fn answer_ocsp(&self, request: Request) -> Result<Bytes, Refusal> {
+        let (Request { questions, nonce }, now) = (request, self.core.clock.now());
+        let found = self.core.store.read(move |tx| statuses(tx, questions, now)).await;
+        let statuses = found.map_err(|_| Refusal::TryLater)?.ok_or(Refusal::Unauthorized)?;
+        let is_unique = nonce.is_some() || statuses.answers.len() > 1;
+        if is_unique
+            && let Some(der) = self.sign_within_budget(&statuses, nonce.as_ref(), now).await
+        {
+            return Ok(der);
+        }
+        let [(id, revocation)] = &statuses.answers[..] else { return Err(Refusal::TryLater) };
+        let cached = |max_age| {
+            let cache = lock(&self.ocsp.cache);
+            let fits = |cached: &&Cached| {
+                cached.is_revoked == revocation.is_some()
+                    && (clock::add(cached.produced_at, -BACKDATING)
+                        ..clock::add(cached.produced_at, max_age))
+                        .contains(&now)
+            };
+            cache.get(&id.der).filter(fits).map(|cached| cached.der.clone())
+        };
+        let sign = async {
+            let _turn = tokio::time::timeout(PATIENCE, self.ocsp.signing.lock()).await.ok()?;
+            if let Some(der) = cached(REUSE) {
+                return Some(der);
+            }
+            let der = self.sign_ocsp(&statuses, None, now).await.ok()?;
+            let mut cache = lock(&self.ocsp.cache);
+            if cache.len() >= MAX_CACHED {
+                cache.clear();
+            }
+            cache.insert(
+                id.der.clone(),
+                Cached { is_revoked: revocation.is_some(), produced_at: now, der: der.clone() },
+            );
+            Some(der)
+        };
+        match cached(REUSE) {
+            Some(der) => Ok(der),
+            None => sign.await.or_else(|| cached(LIFETIME)).ok_or(Refusal::TryLater),
+        }
+    }
+
+    async fn sign_within_budget(
+        &self,
+        statuses: &Statuses,
+        nonce: Option<&Extension>,
+        now: Timestamp,
+    ) -> Option<Bytes> {
+        let within_budget = || {
+            lock(&self.ocsp.paid_off_at)
+                .is_none_or(|time| time <= Instant::now() + BURST)
+                .then_some(())
+        };
+        within_budget()?;
+        let _turn = tokio::time::timeout(PATIENCE, self.ocsp.signing.lock()).await.ok()?;
+        within_budget()?;
+        let started = Instant::now();
+        let signed = self.sign_ocsp(statuses, nonce, now).await;
+        let mut paid_off_at = lock(&self.ocsp.paid_off_at);
+        *paid_off_at =
+            Some(paid_off_at.map_or(started, |time| time.max(started)) + started.elapsed() * SHARE);
+        signed.ok()
+    }
+
+    async fn sign_ocsp(
+        &self,
+        Statuses { authority, answers }: &Statuses,
+        nonce: Option<&Extension>,
+        now: Timestamp,
+    ) -> Result<Bytes, ApiError> {
+        let draft = Draft {
+            issuer: authority.require_serving(now, "answer")?.certificate(),
+            algorithm: authority.settings.configuration.signing_algorithm,
+            answers,
+            nonce,
+            produced_at: now,
+            this_update: clock::add(now, -BACKDATING),
+            next_update: clock::add(now, LIFETIME),
+        };
+        let signed = self
+            .core
+            .keys
+            .device_of(&authority.key)?
+            .sign_document(&authority.key.key, draft.encode().map_err(ApiError::internal)?)
+            .await?;
+        Ok(ocsp::successful(&signed).map_err(ApiError::internal)?.into())
+    }
+}
+
+/// `None` unless one CA has issued them all, and answers for them.
+fn statuses(
+    tx: &Tx<'_>,
+    questions: Vec<CertId>,
+    now: Timestamp,
+) -> Result<Option<Statuses>, StoreError> {
+    let Some(serial) = questions.first().and_then(|first| first.serial) else { return Ok(None) };
+    let Some(authority) = Authority::find(
+        tx,
+        &certificates::issuer_id(tx, &serial.to_string())?.unwrap_or_default(),
+    )?
+    else {
+        return Ok(None);
+    };
+    let mut answers = Vec::new();
+    for id in questions {
+        let serial = id.serial.filter(|_| {
+            authority.serving_chain(now).is_some_and(|chain| id.names(chain.certificate()))
+        });
+        // Certificates that name the responder are answered for even after it is turned off.
+        let names_it = |der: &[u8]| {
+            Certificate::from_der(der.to_vec()).is_ok_and(|certificate| {
+                certificate.extensions.find(rfc5280::ID_PE_AUTHORITY_INFO_ACCESS).is_some()
+            })
+        };
+        match serial
+            .map(|serial| certificates::find(tx, &authority.id, serial))
+            .transpose()?
+            .flatten()
+        {
+            Some(record) if authority.ocsp().is_some() || names_it(&record.der) => {
+                answers.push((id, record.revocation))
+            }
+            _ => return Ok(None),
+        }
+    }
+    Ok(Some(Statuses { authority, answers }))
+}
