@@ -6,7 +6,7 @@ JAVASCRIPT := agent/tests/clients/javascript
 DEV_ARGS :=
 PYTEST_ARGS :=
 
-.PHONY: dev build test lint test-rust test-clients packages test-packages
+.PHONY: dev build release deb test test-install lint test-rust test-clients packages test-packages
 .NOTPARALLEL:
 
 dev: build
@@ -15,7 +15,18 @@ dev: build
 build: packages
 	cargo build --locked
 
+release: packages
+	cargo build --locked --release -p keyward
+
+deb: release
+	@scripts/build-deb target/release target/deb
+
 test: lint test-rust test-clients
+
+# Builds the committed tree twice more, so it is not part of `make test`.
+test-install: deb $(PYTHON_TOOLS) | test-packages
+	KEYWARD_BINARY=$(CURDIR)/target/release/keyward $(VENV)/bin/pytest -m "install or not install" \
+		agent/tests/clients/operations/test_package.py
 
 lint: $(PYTHON_TOOLS) | test-packages
 	cargo fmt --check

@@ -39,6 +39,16 @@ pub fn read_bounded(source: impl Read, limit: usize) -> io::Result<Vec<u8>> {
     Ok(content)
 }
 
+/// Renames, and fails rather than replace anything.
+pub fn rename_new(from: &Path, to: &Path) -> io::Result<()> {
+    use rustix::fs::{CWD, RenameFlags, renameat_with};
+    match renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
+        // Some network file systems lack the flag.
+        Err(rustix::io::Errno::INVAL) if to.symlink_metadata().is_err() => fs::rename(from, to),
+        outcome => Ok(outcome?),
+    }
+}
+
 pub fn sync_parent(path: &Path) -> io::Result<()> {
     File::open(parent(path))?.sync_all()
 }
@@ -65,10 +75,19 @@ impl AtomicFile {
         Ok(file)
     }
 
-    pub fn commit(mut self) -> io::Result<()> {
+    pub fn commit(self) -> io::Result<()> {
+        self.finish(|from, to| fs::rename(from, to))
+    }
+
+    /// Fails if the name has been taken meanwhile.
+    pub fn commit_new(self) -> io::Result<()> {
+        self.finish(rename_new)
+    }
+
+    fn finish(mut self, rename: fn(&Path, &Path) -> io::Result<()>) -> io::Result<()> {
         self.writer.flush()?;
         self.writer.get_ref().sync_all()?;
-        fs::rename(&self.temporary, &self.destination)?;
+        rename(&self.temporary, &self.destination)?;
         sync_parent(&self.destination)
     }
 }
@@ -80,6 +99,12 @@ impl Write for AtomicFile {
 
     fn flush(&mut self) -> io::Result<()> {
         self.writer.flush()
+    }
+}
+
+impl io::Seek for AtomicFile {
+    fn seek(&mut self, position: io::SeekFrom) -> io::Result<u64> {
+        self.writer.seek(position)
     }
 }
 

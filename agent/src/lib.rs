@@ -8,10 +8,13 @@ pub mod aws;
 
 pub mod audit;
 pub mod auth;
+pub mod backup;
 pub mod cli;
 pub mod clock;
 pub mod config;
 pub mod files;
+pub mod finding;
+pub mod hardening;
 pub mod helper;
 pub mod http_client;
 pub mod json;

@@ -4,6 +4,10 @@
 //! the SHA-256 of its own bytes up to the comma before that member.
 
 mod chain;
+pub mod checkpoint;
+pub mod search;
+mod segments;
+mod verify;
 mod writer;
 
 use std::collections::BTreeMap;
@@ -16,12 +20,15 @@ use jiff::Timestamp;
 use serde::Serialize;
 use tokio::sync::oneshot;
 
-pub use chain::{Head, VerifyError};
+pub use chain::Head;
+pub use segments::{Segments, whole_lines};
+pub use verify::{Expectations, Verified, VerifyError, verify};
 use writer::{Job, Writer};
 
 use crate::sync::lock;
 
-const LOG_FILE: &str = "audit.jsonl";
+/// In the data directory.
+pub const FOLDER: &str = "audit";
 const QUEUE_LENGTH: usize = 4096;
 
 /// What one line says. No member may hold a secret value.
@@ -58,18 +65,29 @@ pub enum Outcome {
 #[error("the audit log cannot be written: {0}")]
 pub struct AuditError(String);
 
+impl Outcome {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Started => "started",
+            Self::Success => "success",
+            Self::Denied => "denied",
+            Self::Error => "error",
+        }
+    }
+}
+
 pub struct AuditLog {
-    path: PathBuf,
+    pub dir: PathBuf,
     queue: Mutex<Option<Sender<Job>>>,
     thread: Mutex<Option<std::thread::JoinHandle<()>>>,
 }
 
 impl AuditLog {
-    /// Continues the chain in `dir`.
-    pub fn open(dir: &Path) -> io::Result<Self> {
-        let path = dir.join(LOG_FILE);
+    /// Continues the chain in `dir`, in files of about `file_bytes`.
+    pub fn open(dir: &Path, file_bytes: u64) -> io::Result<Self> {
+        let path = dir.join(segments::CURRENT);
         let writer = crate::files::create_dir(dir, crate::files::PRIVATE_DIR)
-            .and_then(|()| Writer::open(&path));
+            .and_then(|()| Writer::open(&path, file_bytes));
         let writer = writer.map_err(|cause| {
             io::Error::new(cause.kind(), format!("audit log {}: {cause}", path.display()))
         })?;
@@ -77,7 +95,11 @@ impl AuditLog {
         let thread = std::thread::Builder::new()
             .name("audit-writer".into())
             .spawn(move || writer.serve(&jobs))?;
-        Ok(Self { path, queue: Mutex::new(Some(queue)), thread: Mutex::new(Some(thread)) })
+        Ok(Self {
+            dir: dir.to_owned(),
+            queue: Mutex::new(Some(queue)),
+            thread: Mutex::new(Some(thread)),
+        })
     }
 
     /// Returns once the line is written, with the chain's head after it.
@@ -96,14 +118,18 @@ impl AuditLog {
         self.submit(Some(object), entry.outcome == Outcome::Started).await
     }
 
-    /// Reads the whole file, and checks that it leads up to the last line that this agent wrote.
-    pub async fn verify(&self) -> Result<Head, VerifyError> {
-        let head =
-            self.submit(None, false).await.map_err(|cause| VerifyError(cause.to_string()))?;
-        let path = self.path.clone();
-        tokio::task::spawn_blocking(move || chain::verify(&path, head))
-            .await
-            .map_err(|cause| VerifyError(cause.to_string()))?
+    /// The last line that this agent wrote.
+    pub async fn head(&self) -> Result<Head, AuditError> {
+        self.submit(None, false).await
+    }
+
+    /// The same, once it is on disk.
+    pub async fn sync(&self) -> Result<Head, AuditError> {
+        self.submit(None, true).await
+    }
+
+    pub fn queued(&self) -> usize {
+        lock(&self.queue).as_ref().map_or(0, Sender::len)
     }
 
     /// Writes and syncs what is queued. Later records fail.
@@ -129,8 +155,16 @@ mod tests {
 
     use super::*;
 
+    impl AuditLog {
+        async fn verify(&self) -> Result<Head, VerifyError> {
+            let last = Some(self.head().await.unwrap());
+            verify(&self.dir, &Expectations { last, ..Default::default() })
+                .map(|verified| verified.head)
+        }
+    }
+
     async fn log_with(dir: &Path, count: usize) -> AuditLog {
-        let log = AuditLog::open(dir).unwrap();
+        let log = AuditLog::open(dir, 1 << 20).unwrap();
         for index in 0..count {
             let entry = Entry { action: format!("call {index}\n\"}}"), ..Entry::default() };
             log.record(Timestamp::UNIX_EPOCH, &entry).await.unwrap();
@@ -142,7 +176,7 @@ mod tests {
     async fn the_chain_continues_after_a_restart_and_a_torn_line() {
         let dir = tempfile::tempdir().unwrap();
         log_with(dir.path(), 2).await.close().await;
-        let path = dir.path().join(LOG_FILE);
+        let path = dir.path().join(segments::CURRENT);
         fs::write(&path, [fs::read(&path).unwrap(), b"{\"seq\":3,\"ti".to_vec()].concat()).unwrap();
         assert_eq!(log_with(dir.path(), 2).await.verify().await.unwrap().seq, 4);
         assert_eq!(fs::read(path.with_extension("torn")).unwrap(), b"{\"seq\":3,\"ti\n");
@@ -152,7 +186,7 @@ mod tests {
     async fn every_change_to_the_file_is_found() {
         let dir = tempfile::tempdir().unwrap();
         let log = log_with(dir.path(), 3).await;
-        let path = dir.path().join(LOG_FILE);
+        let path = dir.path().join(segments::CURRENT);
         let original = fs::read_to_string(&path).unwrap();
         let lines: Vec<_> = original.split_inclusive('\n').collect();
         for (changed, cause) in [
@@ -171,7 +205,7 @@ mod tests {
         let other = tempfile::tempdir().unwrap();
         let rebuilt = log_with(other.path(), 2).await;
         rebuilt.record(Timestamp::UNIX_EPOCH, &Entry::default()).await.unwrap();
-        fs::copy(other.path().join(LOG_FILE), &path).unwrap();
-        assert!(log.verify().await.unwrap_err().to_string().contains("rewritten"));
+        fs::copy(other.path().join(segments::CURRENT), &path).unwrap();
+        assert!(log.verify().await.unwrap_err().to_string().contains("rebuilt"));
     }
 }

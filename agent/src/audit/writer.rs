@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use tokio::sync::oneshot;
 
-use super::AuditError;
 use super::chain::{Head, MAX_LINE_BYTES};
+use super::{AuditError, segments};
 use crate::files;
 
 const MAX_BATCH: usize = 512;
@@ -26,6 +26,7 @@ pub struct Job {
 pub struct Writer {
     path: PathBuf,
     file: File,
+    file_bytes: u64,
     head: Head,
     sync_due: Option<Instant>,
     /// The length to go back to, while part of a failed write may still be in the file.
@@ -33,10 +34,23 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn open(path: &Path) -> io::Result<Self> {
+    pub fn open(path: &Path, file_bytes: u64) -> io::Result<Self> {
         let file = open_for_append(path)?;
-        let head = recover_head(&file, path)?;
-        Ok(Self { path: path.to_owned(), file, head, sync_due: None, damaged_from: None })
+        let mut head = recover_head(&file, path)?;
+        // A crash may have come between a rotation and the next line.
+        if let Some((_, full)) =
+            segments::full_ones(path.parent().unwrap_or(path))?.last().filter(|_| head.seq == 0)
+        {
+            head = recover_head(&File::open(full)?, full)?;
+        }
+        Ok(Self {
+            path: path.to_owned(),
+            file,
+            file_bytes,
+            head,
+            sync_due: None,
+            damaged_from: None,
+        })
     }
 
     pub fn serve(mut self, jobs: &Receiver<Job>) {
@@ -73,7 +87,11 @@ impl Writer {
     /// Appends all of `lines` or none.
     fn append(&mut self, lines: &[u8], sync: bool) -> io::Result<()> {
         self.cut_damage()?;
-        let length = self.follow_path()?;
+        let mut length = self.follow_path()?;
+        if length >= self.file_bytes && !lines.is_empty() {
+            self.rotate()?;
+            length = 0;
+        }
         self.damaged_from = Some(length);
         let written = self
             .file
@@ -86,6 +104,16 @@ impl Writer {
         self.damaged_from = None;
         self.sync_due =
             (!sync).then(|| self.sync_due.unwrap_or_else(|| Instant::now() + SYNC_DELAY));
+        Ok(())
+    }
+
+    fn rotate(&mut self) -> io::Result<()> {
+        self.file.sync_data()?;
+        files::rename_new(
+            &self.path,
+            &self.path.with_file_name(segments::full_name(self.head.seq)),
+        )?;
+        self.file = open_for_append(&self.path)?;
         Ok(())
     }
 

@@ -37,6 +37,12 @@ pub enum Command {
         #[arg(long)]
         no_wait: bool,
     },
+    /// Move every wrapping key, and so every secret, to another configured device
+    Move {
+        /// The device's name
+        #[arg(long, value_name = "NAME")]
+        to: String,
+    },
     /// Stop all reads and writes of the secrets under a key
     Disable { key: String },
     /// Undo `disable`
@@ -95,6 +101,7 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
                 ),
             )
         }
+        Command::Move { to } => move_all(&to, client, output).await,
         Command::Disable { key } => {
             output.line(&call("DisableKey", &key).await?, &format!("Disabled {key}"))
         }
@@ -105,6 +112,35 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             output.line(&call("DeleteKey", &key).await?, &format!("Deleted {key}"))
         }
     }
+}
+
+async fn move_all(device: &str, client: &Client, output: Output) -> anyhow::Result<()> {
+    let reply = client.call(&API, "MoveKeys", json!({"Device": device})).await?;
+    let list = |name: &str| reply[name].as_array().into_iter().flatten();
+    for arn in list("Moving").map(text) {
+        wait_for_rotation(async || {
+            client.following(arn).call(&API, "DescribeKey", json!({"KeyId": arn})).await
+        })
+        .await?;
+    }
+    let staying = list("Staying").map(|key| {
+        format!(
+            "{} stays in {}: {} ({})",
+            text(&key["Name"]),
+            key["Device"],
+            text(&key["Reason"]),
+            text(&key["Arn"])
+        )
+    });
+    let lines = [format!(
+        "{} wrapping key(s) are now in {device:?}; make it the default_device for new ones",
+        list("Moving").count()
+    )]
+    .into_iter()
+    .chain(staying);
+    output.print(&reply, || {
+        lines.map(|line| crate::text::printable(&line) + "\n").collect::<String>()
+    })
 }
 
 async fn wait_for_rotation(

@@ -1,19 +1,27 @@
-//! The `keyward` command. All subcommands but `serve` and `dev` are clients of the socket.
+//! The `keyward` command. Those in `ClientCommand` are clients of the socket.
 
 mod audit;
+mod backup;
 mod bin;
 mod ca;
 mod cert;
 mod client;
 mod dev;
+mod doctor;
+mod init;
 mod input;
 mod key;
 mod kv;
+mod logging;
+mod manuals;
 mod output;
 mod progress;
+mod restore;
 mod role;
+mod runtime;
 mod secret;
 mod serve;
+mod status;
 mod user;
 
 use std::path::PathBuf;
@@ -46,12 +54,24 @@ enum Command {
     Dev(dev::Arguments),
     /// Run the agent
     Serve(serve::Arguments),
+    /// Find tokens and TPMs, and write a configuration for one
+    Init(init::Arguments),
+    /// Check the configuration, devices and data without logging in, and say what to mend
+    Doctor(doctor::Arguments),
+    /// Verify a backup, and restore it into an unused data directory
+    Restore(restore::Arguments),
+    /// Write man pages and shell completions into a directory
+    Manuals { dir: PathBuf },
     #[command(flatten)]
     Client(ClientCommand),
 }
 
 #[derive(Subcommand)]
 enum ClientCommand {
+    /// Show the agent at a glance
+    Status,
+    /// Copy the database, the audit log and the buckets into one file, while serving
+    Backup(backup::Arguments),
     /// Create and inspect certificate authorities
     #[command(subcommand)]
     Ca(ca::Command),
@@ -79,7 +99,7 @@ enum ClientCommand {
     /// List and restore what the Recycle Bin retains
     #[command(subcommand)]
     Bin(bin::Command),
-    /// Check the audit log
+    /// Check and read the audit log
     #[command(subcommand)]
     Audit(audit::Command),
 }
@@ -92,13 +112,17 @@ pub fn run() -> ExitCode {
         Err(error) => return usage_error(&error),
     };
     let output = Output { json: arguments.json };
-    let outcome = match arguments.command {
+    let outcome = crate::hardening::protect_memory().and_then(|()| match arguments.command {
         Command::Dev(dev) => dev::run(dev, output),
         Command::Serve(serve) => serve::run(&serve),
+        Command::Init(init) => init::run(&init, &arguments.socket, output),
+        Command::Doctor(doctor) => doctor::run(&doctor, output),
+        Command::Restore(restore) => restore::run(&restore, output),
+        Command::Manuals { dir } => manuals::run(&dir, output),
         Command::Client(command) => {
             run_client(command, &Client::new(arguments.socket, arguments.region), output)
         }
-    };
+    });
     outcome.unwrap_or_else(|error| {
         output::warn(&format!("{error:#}"));
         ExitCode::FAILURE
@@ -106,8 +130,10 @@ pub fn run() -> ExitCode {
 }
 
 fn run_client(command: ClientCommand, client: &Client, output: Output) -> anyhow::Result<ExitCode> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+    runtime::block_on(async {
         match command {
+            ClientCommand::Status => status::run(client, output).await,
+            ClientCommand::Backup(arguments) => backup::run(&arguments, client, output).await,
             ClientCommand::Ca(command) => ca::run(command, client, output).await,
             ClientCommand::Cert(command) => cert::run(command, client, output).await,
             ClientCommand::Secret(command) => secret::run(command, client, output).await,

@@ -18,13 +18,9 @@ impl Output {
         json: &Value,
         for_people: impl FnOnce() -> T,
     ) -> anyhow::Result<()> {
-        let bytes = if self.json { format!("{json:#}\n").into() } else { for_people().into() };
-        let mut stdout = io::stdout().lock();
-        match stdout.write_all(&bytes).and_then(|()| stdout.flush()) {
-            // The reader, such as `head`, has seen enough.
-            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-            outcome => Ok(outcome?),
-        }
+        let bytes: Vec<u8> =
+            if self.json { format!("{json:#}\n").into() } else { for_people().into() };
+        write(&bytes).map(drop)
     }
 
     pub fn line(self, json: &Value, line: &str) -> anyhow::Result<()> {
@@ -52,6 +48,15 @@ impl Output {
                 .chain(list.as_array().into_iter().flatten().map(row))
         };
         self.print(&list, || aligned(rows().collect()))
+    }
+}
+
+/// False once the reader, such as `head`, has seen enough.
+pub fn write(bytes: &[u8]) -> anyhow::Result<bool> {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        outcome => Ok(outcome.map(|()| true)?),
     }
 }
 
@@ -94,7 +99,7 @@ pub fn tags_cell(tags: &Value) -> String {
 }
 
 /// Cells hold other people's text, so it is escaped before it reaches a terminal.
-fn aligned<const N: usize>(rows: Vec<[String; N]>) -> String {
+pub fn aligned<const N: usize>(rows: Vec<[String; N]>) -> String {
     let rows: Vec<_> = rows
         .into_iter()
         .map(|row| row.map(|cell| if cell.is_empty() { "-".into() } else { printable(&cell) }))

@@ -24,6 +24,13 @@ impl Progress {
         }
     }
 
+    /// Prints no line unless the work turns out to be long.
+    pub fn if_slow(what: &'static str) -> Self {
+        let mut progress = Self::new(what);
+        progress.last_line = Some(Instant::now());
+        progress
+    }
+
     pub fn set(&mut self, done: u64, total: u64) {
         self.bar.set_length(total);
         self.bar.set_position(done);

@@ -1,93 +1,138 @@
-//! `keyward serve`, and what it shares with `keyward dev`.
+//! `keyward serve`, with systemd's protocols for sockets, readiness, the watchdog and reloading.
 
-use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::time::Duration;
 
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use anyhow::{Context, ensure};
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
+use super::runtime::run_agent;
 use crate::clock::SystemClock;
-use crate::config::Config;
-use crate::server::Agent;
+use crate::config::{Config, DEFAULT_FILE};
+use crate::server::{Agent, Listeners, Needs, Sockets};
 use crate::store::DataDir;
+use crate::text::printable;
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The TOML configuration
-    #[arg(long, value_name = "FILE", default_value = "/etc/keyward/keyward.toml")]
+    #[arg(long, value_name = "FILE", default_value = DEFAULT_FILE)]
     config: PathBuf,
 }
 
+/// What outlives a reload.
+struct Service {
+    config: Config,
+    sockets: Sockets,
+    data_dir: DataDir,
+}
+
 pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
+    let sockets = Sockets::inherited()?;
     let config = Config::load(&arguments.config)?;
-    let data_dir = DataDir::lock(&config.data_dir)?;
+    let mut service = Service { data_dir: DataDir::lock(&config.data_dir)?, config, sockets };
     run_agent(LevelFilter::INFO, async |mut stop| {
-        let socket = config.listen.socket.clone();
-        let agent = Agent::start(config, data_dir, Arc::new(SystemClock)).await?;
-        let address = |address: Option<std::net::SocketAddr>| address.map(tracing::field::display);
-        let bound = agent.addresses;
-        tracing::info!(
-            ?socket,
-            plain = address(bound.plain),
-            tls = address(bound.tls),
-            public = address(bound.public),
-            "serving"
-        );
-        stop.requested().await;
+        let mut hangup = signal(SignalKind::hangup())?;
+        tokio::spawn(feed_watchdog());
+        let mut agent = service.start(Needs::WorkingDevice).await?;
+        notify(&[NotifyState::Ready, NotifyState::Status("Serving")]);
+        loop {
+            tokio::select! {
+                _ = stop.requested() => break,
+                _ = hangup.recv() => agent = service.reload(agent, &arguments.config).await?,
+            }
+        }
         tracing::info!("stopping");
+        notify(&[NotifyState::Stopping]);
         agent.shut_down().await;
         Ok(ExitCode::SUCCESS)
     })
 }
 
-/// Sets up logging, the runtime and the signal handlers. Call it while there is only one thread.
-pub fn run_agent(
-    default_level: LevelFilter,
-    agent: impl AsyncFnOnce(StopSignals) -> anyhow::Result<ExitCode>,
-) -> anyhow::Result<ExitCode> {
-    let level = match std::env::var("KEYWARD_LOG") {
-        Ok(level) => level
-            .parse()
-            .map_err(|_| anyhow::anyhow!("KEYWARD_LOG must be error, warn, info or debug"))?,
-        Err(_) => default_level,
-    };
-    // Only the agent's own events: libraries' logs are not checked for secrets.
-    let format = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false);
-    tracing_subscriber::registry()
-        .with(format)
-        .with(Targets::new().with_target("keyward", level))
-        .try_init()?;
+impl Service {
+    async fn start(&mut self, needs: Needs) -> anyhow::Result<Agent> {
+        let listeners = self.sockets.open(&self.config.listen)?;
+        self.start_on(listeners, needs).await
+    }
 
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
-    let outcome = runtime.block_on(async {
-        agent(StopSignals {
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
-        })
-        .await
-    });
-    runtime.shutdown_timeout(Duration::from_secs(1));
-    outcome
-}
+    async fn start_on(&self, listeners: Listeners, needs: Needs) -> anyhow::Result<Agent> {
+        let agent =
+            Agent::start(&self.config, &self.data_dir, listeners, needs, Arc::new(SystemClock))
+                .await?;
+        let address = |address: Option<std::net::SocketAddr>| address.map(tracing::field::display);
+        let bound = agent.addresses;
+        tracing::info!(
+            socket = ?self.config.listen.socket,
+            plain = address(bound.plain),
+            tls = address(bound.tls),
+            public = address(bound.public),
+            "serving"
+        );
+        Ok(agent)
+    }
 
-pub struct StopSignals {
-    terminate: Signal,
-    interrupt: Signal,
-}
-
-impl StopSignals {
-    pub async fn requested(&mut self) -> nix::sys::signal::Signal {
-        tokio::select! {
-            _ = self.terminate.recv() => nix::sys::signal::SIGTERM,
-            _ = self.interrupt.recv() => nix::sys::signal::SIGINT,
+    /// Starts everything again behind the same sockets. A configuration that fails changes nothing.
+    async fn reload(&mut self, old: Agent, path: &Path) -> anyhow::Result<Agent> {
+        notify(
+            &[NotifyState::Reloading]
+                .into_iter()
+                .chain(NotifyState::monotonic_usec_now())
+                .collect::<Vec<_>>(),
+        );
+        let (agent, failure) = match self.prepare(path) {
+            Err(error) => (old, Some(error)),
+            Ok((config, listeners)) => {
+                old.shut_down().await;
+                let earlier = std::mem::replace(&mut self.config, config);
+                match self.start_on(listeners, Needs::WorkingDevice).await {
+                    Ok(agent) => (agent, None),
+                    Err(error) => {
+                        self.config = earlier;
+                        let again = self.start(Needs::Nothing).await;
+                        (
+                            again.with_context(|| {
+                                format!("{error:#}; nor does the earlier configuration start")
+                            })?,
+                            Some(error),
+                        )
+                    }
+                }
+            }
+        };
+        self.sockets.close_all_but(&self.config.listen);
+        let status = failure.map(|error| {
+            printable(&format!("the reload failed, and the earlier configuration stays: {error:#}"))
+        });
+        match &status {
+            Some(failure) => tracing::error!("{failure}"),
+            None => tracing::info!("reloaded"),
         }
+        notify(&[NotifyState::Ready, NotifyState::Status(status.as_deref().unwrap_or("Serving"))]);
+        Ok(agent)
+    }
+
+    fn prepare(&mut self, path: &Path) -> anyhow::Result<(Config, Listeners)> {
+        let config = Config::load(path)?;
+        ensure!(config.data_dir == self.config.data_dir, "a new data_dir needs a restart");
+        let listeners = self.sockets.open(&config.listen)?;
+        Ok((config, listeners))
+    }
+}
+
+/// Runs on the threads that serve requests. An absent device is no reason for a restart.
+async fn feed_watchdog() {
+    let Some(limit) = sd_notify::watchdog_enabled() else { return };
+    loop {
+        notify(&[NotifyState::Watchdog]);
+        tokio::time::sleep(limit / 3).await;
+    }
+}
+
+fn notify(state: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(state) {
+        tracing::warn!(%error, "cannot notify systemd");
     }
 }

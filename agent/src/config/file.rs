@@ -12,9 +12,9 @@ use super::functions::FunctionTable;
 use super::listeners::ListenTable;
 use super::peers::PeerTable;
 use super::source::{ConfigError, Source};
-use super::{Config, DEFAULT_ACCOUNT, DEFAULT_REGION, Limits, Regions};
+use super::{AuditSettings, Config, DEFAULT_ACCOUNT, DEFAULT_REGION, Limits, Regions};
 use crate::aws::arn::is_region;
-use crate::keys::envelope::CacheSettings;
+use crate::keys::envelope::{CacheSettings, RecoveryKey};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -23,6 +23,7 @@ struct File {
     account_id: Option<Spanned<String>>,
     regions: Option<Spanned<Vec<String>>>,
     default_device: Option<Spanned<String>>,
+    recovery_key: Option<Spanned<PathBuf>>,
     devices: BTreeMap<String, Spanned<DeviceTable>>,
     #[serde(default)]
     listen: ListenTable,
@@ -30,6 +31,8 @@ struct File {
     limits: LimitsTable,
     #[serde(default)]
     key_cache: CacheTable,
+    #[serde(default)]
+    audit: AuditTable,
     #[serde(default)]
     rotation_functions: BTreeMap<String, Spanned<FunctionTable>>,
     #[serde(default)]
@@ -49,6 +52,13 @@ struct LimitsTable {
 struct CacheTable {
     capacity: Option<Spanned<u32>>,
     seconds: Option<Spanned<u32>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AuditTable {
+    file_bytes: Option<Spanned<u32>>,
+    checkpoint_seconds: Option<Spanned<u32>>,
 }
 
 pub fn interpret(source: &Source) -> Result<Config, ConfigError> {
@@ -98,6 +108,10 @@ pub fn interpret(source: &Source) -> Result<Config, ConfigError> {
 
         limits: limits(source, &file.limits)?,
         key_cache: key_cache(source, &file.key_cache)?,
+        recovery_key: source.optional("recovery_key", &file.recovery_key, |path| {
+            RecoveryKey::read(&source.resolve(path)).map_err(|cause| format!("{cause:#}"))
+        })?,
+        audit: audit(source, &file.audit)?,
         rotation_functions: functions.collect::<Result<_, ConfigError>>()?,
         peers: peers.collect::<Result<_, ConfigError>>()?,
         account,
@@ -164,5 +178,19 @@ fn key_cache(source: &Source, table: &CacheTable) -> Result<CacheSettings, Confi
         lifetime: source
             .number("key_cache.seconds", &table.seconds, 0..=86_400)?
             .map_or(default.lifetime, |seconds| Duration::from_secs(seconds.into())),
+    })
+}
+
+fn audit(source: &Source, table: &AuditTable) -> Result<AuditSettings, ConfigError> {
+    let default = AuditSettings::default();
+    Ok(AuditSettings {
+        file_bytes: source
+            .number("audit.file_bytes", &table.file_bytes, 4096..=u32::MAX)?
+            .map_or(default.file_bytes, u64::from),
+        checkpoint_interval: source
+            .number("audit.checkpoint_seconds", &table.checkpoint_seconds, 1..=86_400)?
+            .map_or(default.checkpoint_interval, |seconds| {
+                jiff::SignedDuration::from_secs(seconds.into())
+            }),
     })
 }

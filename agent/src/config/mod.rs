@@ -12,19 +12,22 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use anyhow::Context;
+
 pub use functions::executable;
 pub use source::ConfigError;
 
 pub use crate::aws::arn::Regions;
 
-use crate::keys::DeviceSettings;
-use crate::keys::envelope::CacheSettings;
+use crate::keys::envelope::{CacheSettings, RecoveryKey};
+use crate::keys::{Device, DeviceSettings, Devices};
 use crate::services::private_ca::wire::SecurityStandard;
 use crate::services::secrets_manager::replication::Peer;
 use crate::services::secrets_manager::rotation::Function;
 
 pub const DEFAULT_ACCOUNT: &str = "123456789012";
 pub const DEFAULT_REGION: &str = "us-east-1";
+pub const DEFAULT_FILE: &str = "/etc/keyward/keyward.toml";
 pub const DEFAULT_SOCKET: &str = "/run/keyward/keyward.sock";
 
 pub struct Config {
@@ -36,6 +39,8 @@ pub struct Config {
     pub listen: Listen,
     pub limits: Limits,
     pub key_cache: CacheSettings,
+    pub recovery_key: Option<RecoveryKey>,
+    pub audit: AuditSettings,
     pub rotation_functions: BTreeMap<String, Function>,
     /// By the region that each serves.
     pub peers: BTreeMap<String, Peer>,
@@ -44,6 +49,24 @@ pub struct Config {
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         file::interpret(&source::Source::read(path)?)
+    }
+
+    /// Where a device's rejected PINs and pinned identity are kept.
+    pub fn device_dir(&self, name: &str) -> PathBuf {
+        self.data_dir.join("devices").join(name)
+    }
+
+    pub fn start_devices(&self) -> anyhow::Result<Devices> {
+        let start = |(name, device): (&String, &DeviceConfig)| {
+            Device::start(name, &device.settings, &self.device_dir(name))
+                .with_context(|| format!("device {name:?}"))
+        };
+        let all: Vec<_> = self.devices.iter().map(start).collect::<Result<_, _>>()?;
+        let default = all
+            .iter()
+            .find(|device| device.name() == self.default_device)
+            .context("the default device is not configured")?;
+        Ok(Devices::new(default.clone(), all))
     }
 }
 
@@ -88,6 +111,19 @@ pub struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         Self { connections: 512, body_bytes: 3 << 20, client_timeout: Duration::from_secs(30) }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct AuditSettings {
+    /// The size at which a new file is begun.
+    pub file_bytes: u64,
+    pub checkpoint_interval: jiff::SignedDuration,
+}
+
+impl Default for AuditSettings {
+    fn default() -> Self {
+        Self { file_bytes: 64 << 20, checkpoint_interval: jiff::SignedDuration::from_mins(5) }
     }
 }
 

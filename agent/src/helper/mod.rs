@@ -73,14 +73,18 @@ enum Command {
     Version,
 }
 
+pub fn command_line() -> clap::Command {
+    Arguments::command()
+}
+
 /// Must be the first thing that the process does: it changes the environment.
 pub fn run() -> ExitCode {
     crate::keys::tpm::silence_library();
     let outcome = match Arguments::try_parse() {
-        Ok(Arguments { command: Some(command) }) => tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .map_err(Into::into)
+        Ok(Arguments { command: Some(command) }) => crate::hardening::protect_memory()
+            .and_then(|()| {
+                Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?)
+            })
             .and_then(|runtime| runtime.block_on(perform(command))),
         Ok(Arguments { command: None }) => Arguments::command().print_help().map_err(Into::into),
         Err(help) if !help.use_stderr() => help.print().map_err(Into::into),

@@ -12,6 +12,7 @@ use super::backend::Backend;
 use super::pkcs11::{Pkcs11Settings, Token};
 use super::tpm::{Tpm, TpmSettings};
 use super::{DeviceError, KeyId, SigningKey, WrapMethod, WrappingKey};
+use crate::metrics::Timings;
 use crate::pki::algorithm::{KeyAlgorithm, Scheme, SigningAlgorithm};
 use crate::pki::public_key::SignatureKind;
 use crate::pki::signed::Unsigned;
@@ -56,6 +57,7 @@ struct Shared {
     calls: Arc<[Mutex<Option<Instant>>]>,
     /// Closes when the last thread has let go of the device.
     threads_alive: watch::Receiver<()>,
+    timings: Timings,
 }
 
 struct Job {
@@ -84,12 +86,21 @@ impl Device {
         &self.0.name
     }
 
+    /// By call. They include the time in the queue.
+    pub fn timings(&self) -> &Timings {
+        &self.0.timings
+    }
+
+    pub fn queued(&self) -> usize {
+        lock(&self.0.queue).as_ref().map_or(0, Sender::len)
+    }
+
     pub async fn generate_signing_key(
         &self,
         id: KeyId,
         algorithm: KeyAlgorithm,
     ) -> Result<SigningKey, DeviceError> {
-        self.call_within(GENERATION_TIMEOUT, move |backend| {
+        self.call_within("generate", GENERATION_TIMEOUT, move |backend| {
             backend.generate_signing_key(id, algorithm)
         })
         .await
@@ -109,8 +120,9 @@ impl Device {
             )));
         }
         let (owned_key, digest) = (key.clone(), algorithm.hash().digest(message));
-        let signature =
-            self.call(move |backend| backend.sign(&owned_key, algorithm, digest.as_ref())).await?;
+        let signature = self
+            .call("sign", move |backend| backend.sign(&owned_key, algorithm, digest.as_ref()))
+            .await?;
         if !key.public_key.verifies(SignatureKind::Sha2(algorithm), message, &signature) {
             let hint = if algorithm.scheme() == Scheme::Pss {
                 "; some TPMs use a PSS salt that verifiers refuse"
@@ -128,7 +140,7 @@ impl Device {
     /// `place` is a PKCS#11 URI, a `handle:` or a TSS2 key file's text.
     pub async fn locate(&self, place: &str) -> Result<Vec<u8>, DeviceError> {
         let place = place.to_owned();
-        self.call(move |backend| backend.locate(&place)).await
+        self.call("locate", move |backend| backend.locate(&place)).await
     }
 
     /// Completes a certificate, CSR or CRL, and returns its DER.
@@ -143,7 +155,7 @@ impl Device {
 
     /// Uses the best method that survives a real round trip, since mechanism lists promise too much.
     pub async fn generate_wrapping_key(&self, id: KeyId) -> Result<WrappingKey, DeviceError> {
-        self.call_within(GENERATION_TIMEOUT, move |backend| {
+        self.call_within("generate", GENERATION_TIMEOUT, move |backend| {
             let mut failures = Vec::new();
             for method in backend.wrap_methods() {
                 match prove_method(backend, id, method) {
@@ -169,7 +181,7 @@ impl Device {
     /// Returns only a blob that the device has unwrapped once.
     pub async fn wrap(&self, key: &WrappingKey, data_key: &Secret) -> Result<Vec<u8>, DeviceError> {
         let (key, data_key) = (key.clone(), data_key.clone());
-        self.call(move |backend| {
+        self.call("wrap", move |backend| {
             Ok([vec![key.method.tag()], wrap_and_check(backend, &key, &data_key)?].concat())
         })
         .await
@@ -178,15 +190,15 @@ impl Device {
     pub async fn unwrap(&self, key: &WrappingKey, wrapped: &[u8]) -> Result<Secret, DeviceError> {
         let body = wrapped.strip_prefix(&[key.method.tag()]).ok_or(DeviceError::Undecryptable)?;
         let (key, body) = (key.clone(), body.to_vec());
-        self.call(move |backend| backend.unwrap(&key, &body)).await
+        self.call("unwrap", move |backend| backend.unwrap(&key, &body)).await
     }
 
     pub async fn destroy(&self, id: KeyId) -> Result<(), DeviceError> {
-        self.call(move |backend| backend.destroy(id)).await
+        self.call("destroy", move |backend| backend.destroy(id)).await
     }
 
     pub async fn health(&self) -> Result<(), DeviceError> {
-        self.call(|backend| backend.health()).await
+        self.call("health", |backend| backend.health()).await
     }
 
     /// Lets queued calls finish, then closes sessions and finalizes the module.
@@ -221,23 +233,41 @@ impl Device {
             queue: Mutex::new(Some(queue)),
             calls,
             threads_alive,
+            timings: Timings::default(),
         })))
     }
 
     async fn call<T: Send + 'static>(
         &self,
+        name: &str,
         work: impl FnOnce(&dyn Backend) -> Result<T, DeviceError> + Send + 'static,
     ) -> Result<T, DeviceError> {
-        self.call_within(Duration::ZERO, work).await
+        self.call_within(name, Duration::ZERO, work).await
     }
 
     /// Allows `work` the longer of `needed` and the configured timeout.
     async fn call_within<T: Send + 'static>(
         &self,
+        name: &str,
         needed: Duration,
         work: impl FnOnce(&dyn Backend) -> Result<T, DeviceError> + Send + 'static,
     ) -> Result<T, DeviceError> {
-        let (now, timeout) = (Instant::now(), needed.max(self.0.timeout));
+        let started = Instant::now();
+        let outcome = self.submit(started, needed.max(self.0.timeout), work).await;
+        self.0.timings.observe(
+            name,
+            if outcome.is_ok() { "success" } else { "error" },
+            started.elapsed(),
+        );
+        outcome
+    }
+
+    async fn submit<T: Send + 'static>(
+        &self,
+        now: Instant,
+        timeout: Duration,
+        work: impl FnOnce(&dyn Backend) -> Result<T, DeviceError> + Send + 'static,
+    ) -> Result<T, DeviceError> {
         let silent = || DeviceError::Unavailable(format!("{} did not answer in time", self.name()));
         if self.0.calls.iter().all(|call| lock(call).is_some_and(|deadline| deadline <= now)) {
             return Err(silent());

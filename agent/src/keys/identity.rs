@@ -6,6 +6,16 @@ use std::{fs, io};
 use super::DeviceError;
 use crate::files;
 
+pub const TOKEN_FILE: &str = "token-serial";
+pub const TPM_FILE: &str = "tpm-parent";
+
+/// Only for a data directory that holds no keys.
+pub fn unpin(state_dir: &std::path::Path) {
+    for name in [TOKEN_FILE, TPM_FILE] {
+        let _ = fs::remove_file(state_dir.join(name));
+    }
+}
+
 pub struct PinnedIdentity(pub PathBuf);
 
 impl PinnedIdentity {

@@ -3,16 +3,19 @@
 use std::fs::{self, File};
 use std::io;
 use std::num::NonZeroU32;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use aws_lc_rs::pbkdf2;
 
 use super::DeviceError;
+use crate::finding::Finding;
 use crate::secret::Secret;
 use crate::sync::lock;
 use crate::{files, random, text};
 
+const CREDENTIAL_STORE: &str = "/etc/credstore";
 const MAX_CREDENTIAL_BYTES: usize = 1024;
 const HASH_ROUNDS: NonZeroU32 = NonZeroU32::new(600_000).expect("not zero");
 
@@ -24,20 +27,42 @@ pub enum CredentialSource {
 }
 
 impl CredentialSource {
+    /// Outside a unit, a credential is looked for where systemd itself would look for it.
+    pub fn path(&self) -> Result<PathBuf, DeviceError> {
+        match (self, std::env::var_os("CREDENTIALS_DIRECTORY")) {
+        (Self::File(path), _) => Ok(path.clone()),
+        (Self::Systemd(name), Some(dir)) => Ok(Path::new(&dir).join(name)),
+        (Self::Systemd(name), None) => Some(Path::new(CREDENTIAL_STORE).join(name)).filter(|path| path.exists()).ok_or_else(|| {
+            DeviceError::Locked(format!("the credential {name:?} needs LoadCredential= in the unit; CREDENTIALS_DIRECTORY is not set, and this user finds no {CREDENTIAL_STORE}/{name}"))
+        }),
+    }
+    }
+
+    /// Everything that can be told about it without sending it.
+    pub(super) fn examine(&self, rejected: &RejectedPins) -> Finding {
+        let usable = self.read().and_then(|pin| rejected.check(&pin)).and_then(|()| self.path());
+        match usable.map(|path| (path.metadata().map_or(0, |file| file.mode()), path)) {
+            Ok((mode, path)) if mode & 0o007 != 0 => Finding::warning(
+                format!("every user can read {}", path.display()),
+                "run chmod 600 on it, and change the PIN",
+            ),
+            Ok(_) => Finding::ok(
+                "the PIN or password can be read, and has not been rejected; it was not tried",
+            ),
+            Err(error) if self.path().is_err() => Finding::warning(
+                error,
+                "unless the unit loads it from elsewhere, put it there with mode 0600",
+            ),
+            Err(error) => Finding::fault(
+                error,
+                "put the right one in that file, on one line, for the agent's user only",
+            ),
+        }
+    }
+
     /// Read at each login, so that a corrected file takes effect without a restart.
     pub fn read(&self) -> Result<Secret, DeviceError> {
-        let path = match self {
-            Self::File(path) => path.clone(),
-            Self::Systemd(name) => {
-                let missing = || {
-                    DeviceError::Locked(format!(
-                        "the credential {name:?} needs LoadCredential= in the unit; CREDENTIALS_DIRECTORY is not set"
-                    ))
-                };
-                Path::new(&std::env::var_os("CREDENTIALS_DIRECTORY").ok_or_else(missing)?)
-                    .join(name)
-            }
-        };
+        let path = self.path()?;
         let unusable = |cause: &dyn std::fmt::Display| {
             DeviceError::Locked(format!("cannot use the credential in {}: {cause}", path.display()))
         };

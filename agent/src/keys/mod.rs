@@ -17,6 +17,7 @@ use std::fmt;
 use std::str::FromStr;
 
 pub use device::{Device, DeviceSettings, Driver};
+pub use identity::unpin;
 pub use login::CredentialSource;
 pub use sealing::DataKey;
 
@@ -156,6 +157,12 @@ impl Devices {
         self.all
             .get(name)
             .ok_or_else(|| DeviceError::Locked(format!("no device named {name:?} is configured")))
+    }
+
+    pub async fn close(&self) {
+        for device in self.iter() {
+            device.close().await;
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Device> {

@@ -6,9 +6,10 @@
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::{Device, DeviceError, Devices, KeyError, KeyId, SigningKey, WrappingKey};
+use super::{Device, DeviceError, Devices, KeyError, KeyId, SigningKey, WrapMethod, WrappingKey};
 use crate::clock::{self, SharedClock};
 use crate::pki::public_key::PublicKey;
+use crate::secret::Secret;
 use crate::store::{Row, Store, StoreError, Tx};
 
 /// Longer than any device call can be waited for.
@@ -20,6 +21,37 @@ const SWEEP_BATCH: i64 = 100;
 pub struct Held<K> {
     pub device: String,
     pub key: K,
+}
+
+pub enum AnyKey {
+    Signing(SigningKey),
+    Wrapping(WrappingKey),
+}
+
+impl AnyKey {
+    pub fn id(&self) -> KeyId {
+        match self {
+            Self::Signing(key) => key.id,
+            Self::Wrapping(key) => key.id,
+        }
+    }
+
+    /// Uses the key once. An error means that the device could not say.
+    pub async fn is_in(&self, device: &Device) -> Result<bool, DeviceError> {
+        let outcome = match self {
+            Self::Signing(key) => {
+                device
+                    .sign(key, key.algorithm.usual_signing_algorithm(), b"keyward key check")
+                    .await
+            }
+            Self::Wrapping(key) => device.wrap(key, &Secret::random(super::DataKey::BYTES)).await,
+        };
+        match outcome {
+            Ok(_) => Ok(true),
+            Err(error @ (DeviceError::Busy | DeviceError::Unavailable(_))) => Err(error),
+            Err(_) => device.health().await.map(|()| false),
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -159,6 +191,36 @@ pub fn has_public_key(tx: &Tx<'_>, key: &PublicKey) -> Result<bool, StoreError> 
 /// Call in the transaction that removes the key's owner.
 pub fn doom(tx: &Tx<'_>, id: KeyId) -> Result<(), StoreError> {
     tx.execute("UPDATE device_keys SET state = 'doomed' WHERE id = $1", &[&id.to_string()])
+        .map(drop)
+}
+
+/// Drops the record and leaves the device alone.
+pub fn forget(tx: &Tx<'_>, id: KeyId) -> Result<(), StoreError> {
+    tx.erase("DELETE FROM device_keys WHERE id = $1", &[&id.to_string()]).map(drop)
+}
+
+/// For a copy of the database. A key that was pending in it may have come into use since.
+pub fn forget_unused(tx: &Tx<'_>) -> Result<(), StoreError> {
+    tx.erase("DELETE FROM device_keys WHERE state <> 'live'", &[]).map(drop)
+}
+
+pub fn live_keys(tx: &Tx<'_>) -> Result<Vec<Held<AnyKey>>, StoreError> {
+    tx.all(
+        "SELECT id, device, kind FROM device_keys WHERE state = 'live' ORDER BY created_at",
+        &[],
+        |row| {
+            let id = row.parse("id")?;
+            let key = match row.parse::<WrapMethod>("kind") {
+                Ok(_) => AnyKey::Wrapping(WrappingKey::load(tx, id)?.key),
+                Err(_) => AnyKey::Signing(SigningKey::load(tx, id)?.key),
+            };
+            Ok(Held { device: row.get("device")?, key })
+        },
+    )
+}
+
+pub fn set_device(tx: &Tx<'_>, id: KeyId, device: &str) -> Result<(), StoreError> {
+    tx.execute("UPDATE device_keys SET device = $2 WHERE id = $1", &[&id.to_string(), &device])
         .map(drop)
 }
 

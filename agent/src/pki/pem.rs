@@ -16,6 +16,7 @@ pub enum Label {
     Request,
     Crl,
     PrivateKey,
+    PublicKey,
     TpmKey,
 }
 
@@ -35,6 +36,7 @@ impl Label {
             Self::PrivateKey => {
                 &["PRIVATE KEY", "ENCRYPTED PRIVATE KEY", "EC PRIVATE KEY", "RSA PRIVATE KEY"]
             }
+            Self::PublicKey => &["PUBLIC KEY"],
             Self::TpmKey => &["TSS2 PRIVATE KEY"],
             Self::Request => &["CERTIFICATE REQUEST", "NEW CERTIFICATE REQUEST"],
         }

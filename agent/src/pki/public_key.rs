@@ -89,6 +89,11 @@ impl PublicKey {
         digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, self.bits()).as_ref().to_vec()
     }
 
+    /// The SHA-256 of its DER, in hex.
+    pub fn fingerprint(&self) -> String {
+        hex::encode(digest::digest(&digest::SHA256, &self.to_der()))
+    }
+
     #[must_use]
     pub fn verifies(&self, kind: SignatureKind, message: &[u8], signature: &[u8]) -> bool {
         verifier(self.kind, kind).is_some_and(|algorithm| {

@@ -1,18 +1,12 @@
-//! Binds the sockets and accepts connections, up to a limit on each.
+//! Accepts connections, up to a limit on each listener.
 
-use std::fs::{self, Permissions};
 use std::io;
-use std::net::SocketAddr;
 use std::os::fd::AsFd;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
 use rustix::net::SendFlags;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener};
+use tokio::net::{TcpListener, TcpStream, UnixListener};
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 
@@ -20,41 +14,17 @@ use super::connection::{self, Client};
 use super::router::{Router, Routes};
 use super::{Addresses, peer};
 use crate::auth::Origin;
-use crate::config::Listen;
-use crate::files;
 
-const BACKLOG: u32 = 1024;
 const TOO_MANY_CONNECTIONS: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
 
 pub struct Listeners {
-    socket: UnixListener,
-    plain: Option<TcpListener>,
-    tls: Option<TcpListener>,
-    public: Option<TcpListener>,
+    pub(super) socket: UnixListener,
+    pub(super) plain: Option<TcpListener>,
+    pub(super) tls: Option<TcpListener>,
+    pub(super) public: Option<TcpListener>,
 }
 
-/// Removes the socket's name when dropped.
-pub struct SocketFile(PathBuf);
-
 impl Listeners {
-    pub fn bind(listen: &Listen) -> anyhow::Result<(Self, SocketFile)> {
-        // The usual soft limit of 1024 descriptors is below the connection limits.
-        let hard = getrlimit(Resource::Nofile).maximum;
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard });
-
-        let tcp = |address: Option<SocketAddr>| {
-            address
-                .map(|address| {
-                    bind_tcp(address).with_context(|| format!("cannot listen on {address}"))
-                })
-                .transpose()
-        };
-        let (plain, tls, public) = (tcp(listen.plain)?, tcp(listen.tls)?, tcp(listen.public)?);
-        let socket = bind_socket(&listen.socket)
-            .with_context(|| format!("cannot listen on {}", listen.socket.display()))?;
-        Ok((Self { socket, plain, tls, public }, SocketFile(listen.socket.clone())))
-    }
-
     pub fn addresses(&self) -> io::Result<Addresses> {
         let address = |listener: &Option<TcpListener>| {
             listener.as_ref().map(TcpListener::local_addr).transpose()
@@ -66,7 +36,7 @@ impl Listeners {
         })
     }
 
-    pub fn serve(self, router: &Arc<Router>, acceptor: TlsAcceptor) {
+    pub(super) fn serve(self, router: &Arc<Router>, acceptor: TlsAcceptor) {
         let (socket, gate) = (self.socket, Gate::new(router, Routes::All));
         gate.clone().run(async move {
             loop {
@@ -159,37 +129,4 @@ async fn accepted<T>(outcome: io::Result<T>) -> Option<T> {
         tokio::time::sleep(Duration::from_millis(250)).await;
     }
     outcome.ok()
-}
-
-fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(BACKLOG)
-}
-
-/// Replaces a socket that a killed agent left behind, and nothing else.
-fn bind_socket(path: &Path) -> anyhow::Result<UnixListener> {
-    files::create_dir(path.parent().unwrap_or(Path::new("/")), files::PUBLIC_DIR)?;
-    if let Ok(existing) = fs::symlink_metadata(path) {
-        if !existing.file_type().is_socket() {
-            bail!("something other than a socket is there");
-        }
-        match std::os::unix::net::UnixStream::connect(path) {
-            Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
-                fs::remove_file(path)?
-            }
-            _ => bail!("it is in use by another program"),
-        }
-    }
-    let listener = UnixListener::bind(path)?;
-    // Anyone who can reach it may connect. What they may do is decided by their credentials.
-    fs::set_permissions(path, Permissions::from_mode(0o666))?;
-    Ok(listener)
-}
-
-impl Drop for SocketFile {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
-    }
 }

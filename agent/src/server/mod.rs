@@ -9,6 +9,7 @@ mod peer;
 mod protocols;
 mod public;
 mod router;
+mod sockets;
 mod tls;
 mod vault_api;
 
@@ -18,16 +19,17 @@ use std::time::Duration;
 
 use anyhow::Context;
 
-use listeners::{Listeners, SocketFile};
+pub use listeners::Listeners;
 use router::Router;
+pub use sockets::Sockets;
 
 use crate::audit::AuditLog;
 use crate::auth::Authenticator;
 use crate::clock::SharedClock;
 use crate::config::{CertificateSource, Config};
+use crate::keys::Devices;
 use crate::keys::envelope::Envelope;
 use crate::keys::registry::Registry;
-use crate::keys::{Device, Devices};
 use crate::services::secrets_manager::replication::Replication;
 use crate::services::secrets_manager::rotation::Rotations;
 use crate::services::{Core, Jobs, Options, Services, private_ca};
@@ -40,8 +42,13 @@ pub struct Agent {
     services: Arc<Services>,
 
     tls: Arc<tls::CurrentCertificate>,
-    _socket_file: SocketFile,
-    _data_dir: DataDir,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Needs {
+    WorkingDevice,
+    /// For going back after a failed reload, which must not end the service.
+    Nothing,
 }
 
 /// Where the TCP listeners really are, which matters when a port was given as 0.
@@ -53,16 +60,19 @@ pub struct Addresses {
 }
 
 impl Agent {
-    /// Returns once requests are being served. Fails if the default device does not work.
+    /// Returns once requests are being served. Keep `data_dir` locked until it has shut down.
     pub async fn start(
-        config: Config,
-        data_dir: DataDir,
+        config: &Config,
+        data_dir: &DataDir,
+        listeners: Listeners,
+        needs: Needs,
         clock: SharedClock,
     ) -> anyhow::Result<Self> {
-        let devices = start_devices(&config, &data_dir)?;
-        let started = Self::start_with(&config, data_dir, clock, devices.clone()).await;
+        let devices = config.start_devices()?;
+        let started =
+            Self::start_with(config, data_dir, listeners, needs, clock, devices.clone()).await;
         if started.is_err() {
-            close_devices(&devices).await;
+            devices.close().await;
         }
         started
     }
@@ -81,29 +91,42 @@ impl Agent {
             tracing::warn!("stopping with {} requests or jobs unfinished", tasks.len());
         }
         let core = &self.services.core;
+        if let Err(error) = self.services.checkpoints.make().await {
+            tracing::warn!("the audit log ends without a checkpoint: {}", error.reason());
+        }
         core.store.close().await;
         core.audit.close().await;
-        close_devices(core.keys.devices()).await;
+        core.keys.devices().close().await;
     }
 
     async fn start_with(
         config: &Config,
-        data_dir: DataDir,
+        data_dir: &DataDir,
+        listeners: Listeners,
+        needs: Needs,
         clock: SharedClock,
         devices: Devices,
     ) -> anyhow::Result<Self> {
-        let store = Store::open(&data_dir).with_context(|| {
+        let store = Store::open(data_dir).with_context(|| {
             format!("cannot open the database in {}", data_dir.path().display())
         })?;
         let default = devices.default_device();
-        default.health().await.with_context(|| format!("device {:?}", default.name()))?;
+        if needs == Needs::WorkingDevice {
+            default.health().await.with_context(|| format!("device {:?}", default.name()))?;
+        }
         let keys = Registry::open(store.clone(), devices, clock.clone()).await?;
-        let envelope =
-            Arc::new(Envelope::new(store.clone(), keys.clone(), clock.clone(), config.key_cache));
+        let envelope = Arc::new(Envelope::new(
+            store.clone(),
+            keys.clone(),
+            clock.clone(),
+            config.key_cache,
+            config.recovery_key.clone(),
+        ));
 
         let authenticator =
             Authenticator::new(&config.account, store.clone(), envelope.clone(), clock.clone());
-        let audit = AuditLog::open(&data_dir.path().join("audit"))?;
+        let audit =
+            AuditLog::open(&data_dir.path().join(crate::audit::FOLDER), config.audit.file_bytes)?;
         let core = Core {
             account: config.account.clone(),
             data_dir: data_dir.path().to_owned(),
@@ -112,19 +135,15 @@ impl Agent {
             keys,
             envelope,
             audit,
+            requests: Default::default(),
         };
 
-        let (listeners, socket_file) = Listeners::bind(&config.listen)?;
         let addresses = listeners.addresses()?;
         let services = Services::new(core, options(config, addresses));
-        let agent = Self {
-            addresses,
-            services,
-
-            tls: Arc::default(),
-            _socket_file: socket_file,
-            _data_dir: data_dir,
-        };
+        if let Err(error) = services.checkpoints.ensure_key().await {
+            tracing::warn!("there is no key for the audit log yet: {}", error.reason());
+        }
+        let agent = Self { addresses, services, tls: Arc::default() };
         if let Some(source) = &config.listen.tls_certificate {
             agent.keep_certificate(source.clone()).await?;
         }
@@ -140,28 +159,10 @@ impl Agent {
     }
 }
 
-fn start_devices(config: &Config, data_dir: &DataDir) -> anyhow::Result<Devices> {
-    let start = |(name, device): (&String, &crate::config::DeviceConfig)| {
-        Device::start(name, &device.settings, &data_dir.path().join("devices").join(name))
-            .with_context(|| format!("device {name:?}"))
-    };
-    let all: Vec<_> = config.devices.iter().map(start).collect::<Result<_, _>>()?;
-    let default = all
-        .iter()
-        .find(|device| device.name() == config.default_device)
-        .context("the default device is not configured")?;
-    Ok(Devices::new(default.clone(), all))
-}
-
-async fn close_devices(devices: &Devices) {
-    for device in devices.iter() {
-        device.close().await;
-    }
-}
-
 fn options(config: &Config, addresses: Addresses) -> Options {
     let endpoint = addresses.plain.map(|address| format!("http://{address}")).unwrap_or_default();
     Options {
+        checkpoint_interval: config.audit.checkpoint_interval,
         private_ca: private_ca_options(config, addresses),
         rotations: Rotations::new(config.rotation_functions.clone(), endpoint),
         replication: Replication::new(config.regions.clone(), config.peers.clone()),

@@ -1,6 +1,7 @@
 //! Sends each request to the public routes or to an API.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use hyper::body::Incoming;
@@ -57,18 +58,26 @@ impl Router {
         routes: Routes,
         origin: &Origin,
     ) -> Response<Bytes> {
-        let (head, body) = request.into_parts();
+        let ((head, body), started) = (request.into_parts(), Instant::now());
+        let timed = |name, response: Response<Bytes>| {
+            let outcome = if response.status().is_success() { "success" } else { "error" };
+            self.services.core.requests.observe(name, outcome, started.elapsed());
+            response
+        };
         if let Some(response) = self.public.respond(&head).await {
-            return response;
+            return timed("public:Fetch", response);
         }
         if super::ocsp::is_asked_for(&head) {
-            return super::ocsp::respond(
-                &self.services.private_ca,
-                &head,
-                body,
-                self.limits.client_timeout,
-            )
-            .await;
+            return timed(
+                "public:Ocsp",
+                super::ocsp::respond(
+                    &self.services.private_ca,
+                    &head,
+                    body,
+                    self.limits.client_timeout,
+                )
+                .await,
+            );
         }
         match routes {
             Routes::All if head.uri.path().starts_with(protocol::PREFIX) => {

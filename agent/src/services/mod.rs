@@ -6,6 +6,7 @@ mod operation;
 pub mod admin;
 mod call;
 mod jobs;
+mod metrics;
 pub mod private_ca;
 pub mod recycle_bin;
 pub mod roles_anywhere;
@@ -39,12 +40,16 @@ pub struct Core {
     pub keys: Registry,
     pub envelope: Arc<Envelope>,
     pub audit: AuditLog,
+    /// By action.
+    pub requests: crate::metrics::Timings,
 }
 
 pub struct Services {
     pub core: Arc<Core>,
     pub jobs: Jobs,
     pub admin: admin::Admin,
+    pub backups: admin::Backups,
+    pub checkpoints: Arc<admin::Checkpoints>,
     pub private_ca: private_ca::PrivateCa,
     pub secrets: Arc<secrets_manager::SecretsManager>,
     pub kv: Arc<vault_kv::Kv>,
@@ -55,6 +60,7 @@ pub struct Services {
 
 /// What the services take from the configuration.
 pub struct Options {
+    pub checkpoint_interval: jiff::SignedDuration,
     pub private_ca: private_ca::Options,
     pub rotations: secrets_manager::rotation::Rotations,
     pub replication: secrets_manager::replication::Replication,
@@ -69,8 +75,12 @@ impl Services {
             options.replication,
         ));
         let kv = Arc::new(vault_kv::Kv::new(core.clone()));
+        let checkpoints =
+            Arc::new(admin::Checkpoints::new(core.clone(), options.checkpoint_interval));
         Arc::new(Self {
             jobs: Jobs::default(),
+            backups: admin::Backups::new(core.clone(), checkpoints.clone()),
+            checkpoints,
             admin: admin::Admin::new(core.clone()),
             private_ca: private_ca::PrivateCa::new(core.clone(), options.private_ca),
             bin: recycle_bin::RecycleBin::new(core.clone(), secrets.clone(), kv.clone()),
@@ -80,13 +90,6 @@ impl Services {
             sts: sts::Sts,
             core,
         })
-    }
-
-    pub async fn metrics(&self, call: &Call) -> Result<String, ApiError> {
-        call.authorize(&Resource::any()).await?;
-        let mut metrics = crate::metrics::Exposition::default();
-        self.anywhere.report_metrics(&mut metrics).await?;
-        Ok(metrics.0)
     }
 
     pub fn start_jobs(self: &Arc<Self>) {
@@ -115,6 +118,15 @@ impl Services {
         });
         jobs.repeat("destroy unused keys", self, None, |all| {
             Box::pin(async { Ok(all.core.keys.sweep().await?) })
+        });
+        jobs.repeat("sign the audit log", self, None, |all| {
+            Box::pin(all.checkpoints.make_if_due())
+        });
+        jobs.repeat("make recovery copies", self, None, |all| {
+            Box::pin(all.admin.make_recovery_copies(&all.jobs.stop))
+        });
+        jobs.repeat("drop abandoned backups", self, None, |all| {
+            Box::pin(all.backups.drop_abandoned())
         });
         jobs.repeat("wipe what has expired", self, None, |all| Box::pin(all.core.wipe_expired()));
     }

@@ -1,6 +1,7 @@
 //! The audit entry of one request, filled in as the request goes along.
 
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use super::Core;
 use crate::audit::{AuditError, Entry, Outcome};
@@ -17,6 +18,7 @@ pub struct Trail {
     pub(super) core: Arc<Core>,
     pub request_id: String,
     entry: Mutex<Entry>,
+    started: Instant,
 }
 
 impl Trail {
@@ -29,7 +31,7 @@ impl Trail {
             action: shortened(action, 128),
             ..Entry::default()
         };
-        Self { core: core.clone(), request_id, entry: Mutex::new(entry) }
+        Self { core: core.clone(), request_id, entry: Mutex::new(entry), started: Instant::now() }
     }
 
     /// A further entry of the same request.
@@ -43,6 +45,7 @@ impl Trail {
             core: self.core.clone(),
             request_id: self.request_id.clone(),
             entry: Mutex::new(entry),
+            started: Instant::now(),
         }
     }
 
@@ -77,9 +80,12 @@ impl Trail {
         if let Some(error) = error.filter(|error| error.status.is_server_error()) {
             tracing::error!(request_id = self.request_id, "{}", printable(error.reason()));
         }
-        self.record()
-            .await
-            .inspect_err(|error| tracing::error!(request_id = self.request_id, "{error}"))?;
+        let recorded = self.record().await;
+        self.edit(|entry| {
+            let outcome = if recorded.is_ok() { entry.outcome } else { Outcome::Error };
+            self.core.requests.observe(&entry.action, outcome.name(), self.started.elapsed());
+        });
+        recorded.inspect_err(|error| tracing::error!(request_id = self.request_id, "{error}"))?;
         outcome
     }
 

@@ -12,6 +12,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("migrations/005_vault_kv.sql"),
     include_str!("migrations/006_roles_anywhere.sql"),
     include_str!("migrations/007_recycle_bin.sql"),
+    include_str!("migrations/008_operations.sql"),
 ];
 
 /// Refuses a newer or foreign database before anything is written to it.
@@ -43,6 +44,10 @@ pub fn apply(connection: &Connection) -> Result<(), StoreError> {
         tx.execute("INSERT INTO migrations (version) VALUES ($1)", &[&number])?;
     }
     Ok(transaction.commit()?)
+}
+
+pub fn is_current(tx: &Tx<'_>) -> Result<bool, StoreError> {
+    Ok(version(tx)? == MIGRATIONS.len())
 }
 
 pub fn version(tx: &Tx<'_>) -> Result<usize, StoreError> {

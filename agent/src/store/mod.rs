@@ -2,6 +2,7 @@
 //!
 //! Services see [`Tx`] and write SQL that SQLite and PostgreSQL both accept, with `$1` parameters.
 
+mod copies;
 mod lock;
 mod migrations;
 mod sql;
@@ -16,13 +17,17 @@ use std::time::Duration;
 use rusqlite::{Connection, OpenFlags};
 use tokio::sync::Semaphore;
 
+pub use copies::inspect;
 pub use lock::DataDir;
 pub use sql::{Column, Json, Param, Row, Tx, Value};
 
 use crate::files;
 use crate::sync::lock;
 
-const DATABASE_FILE: &str = "keyward.db";
+pub const DATABASE_FILE: &str = "keyward.db";
+/// Holds a backup until all of it is in place.
+pub const RESTORING_FOLDER: &str = "restoring";
+const LOCK_WAIT: Duration = Duration::from_secs(2);
 const TRACES_OF_USE: [&str; 2] = ["keyward.db-wal", "audit/audit.jsonl"];
 const READERS: usize = 4;
 const READER_WAIT: Duration = Duration::from_secs(10);
@@ -76,14 +81,7 @@ impl Store {
     pub fn open(dir: &DataDir) -> Result<Self, StoreError> {
         let path = dir.path().join(DATABASE_FILE);
         if !path.exists() {
-            if let Some(trace) = TRACES_OF_USE
-                .iter()
-                .find(|name| dir.path().join(name).metadata().is_ok_and(|file| file.len() > 0))
-            {
-                return Err(StoreError::Failed(format!(
-                    "{DATABASE_FILE} is missing, though {trace} shows that there was one; restore it, or use an empty directory"
-                )));
-            }
+            check_is_unused(dir.path())?;
             // Made here so that it is private; SQLite gives its side files the same mode.
             let created =
                 File::options().write(true).create_new(true).mode(files::PRIVATE_FILE).open(&path);
@@ -91,6 +89,7 @@ impl Store {
                 .and_then(|_| files::sync_parent(&path))
                 .map_err(|cause| StoreError::Failed(cause.to_string()))?;
         }
+        copies::remove_abandoned_snapshots(dir.path());
         let connection = connect(&path)?;
         migrations::check_is_known(&connection)?;
         // `secure_delete` overwrites removed rows: a TPM key's only copy is such a row.
@@ -134,6 +133,18 @@ impl Store {
         E: From<StoreError> + Send + 'static,
     {
         self.writer.submit(work).await
+    }
+
+    pub fn queued(&self) -> usize {
+        self.writer.queued()
+    }
+
+    /// A compact copy of one snapshot, in a file that has no name. Writers go on meanwhile.
+    pub async fn snapshot(&self) -> Result<File, StoreError> {
+        let path = self.readers.path.clone();
+        tokio::task::spawn_blocking(move || copies::snapshot(&path))
+            .await
+            .map_err(|cause| StoreError::Failed(cause.to_string()))?
     }
 
     /// Empties the write-ahead log, so that deleted rows are in no file any more.
@@ -189,12 +200,28 @@ impl Readers {
     }
 }
 
+/// For a directory without a database: fails if one should be there.
+pub fn check_is_unused(dir: &Path) -> Result<(), StoreError> {
+    if dir.join(RESTORING_FOLDER).exists() {
+        return Err(StoreError::Failed("a restore was interrupted here; run it again".into()));
+    }
+    match TRACES_OF_USE
+        .iter()
+        .find(|name| dir.join(name).metadata().is_ok_and(|file| file.len() > 0))
+    {
+        Some(trace) => Err(StoreError::Failed(format!(
+            "{DATABASE_FILE} is missing, though {trace} shows that there was one; restore it, or use an empty directory"
+        ))),
+        None => Ok(()),
+    }
+}
+
 fn connect(path: &Path) -> Result<Connection, StoreError> {
     let connection = Connection::open_with_flags(
         path,
         OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
     )?;
-    connection.busy_timeout(Duration::from_secs(2))?;
+    connection.busy_timeout(LOCK_WAIT)?;
     connection.set_prepared_statement_cache_capacity(256);
     Ok(connection)
 }

@@ -67,6 +67,11 @@ impl<'a> Tx<'a> {
         self.first(sql, params, Row::first_column)
     }
 
+    /// For a statement that gives one number.
+    pub fn count(&self, sql: &'static str, params: &[&dyn Param]) -> Result<i64, StoreError> {
+        Ok(self.value(sql, params)?.unwrap_or(0))
+    }
+
     /// The first column of every row.
     pub fn values<T: Column>(
         &self,

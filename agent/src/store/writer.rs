@@ -11,6 +11,7 @@ use super::{StoreError, Tx};
 
 const QUEUE_LENGTH: usize = 1024;
 const MAX_BATCH: usize = 256;
+const SCRUB_PATIENCE: std::time::Duration = std::time::Duration::from_millis(250);
 
 /// Runs a write, and returns whether to keep it and how to answer once the commit is decided.
 type Work = Box<dyn FnOnce(Result<&Tx<'_>, StoreError>) -> (bool, Answer) + Send>;
@@ -72,6 +73,10 @@ impl Writer {
         let (reply, outcome) = oneshot::channel();
         self.enqueue(Job::Scrub(reply))?;
         outcome.await.unwrap_or(Err(StoreError::Busy))
+    }
+
+    pub fn queued(&self) -> usize {
+        QUEUE_LENGTH - self.queue.capacity()
     }
 
     pub fn last_commit_failed(&self) -> bool {
@@ -156,7 +161,11 @@ fn commit(
 }
 
 fn truncate_log(connection: &Connection) -> Result<(), StoreError> {
-    match Tx::new(connection).value("PRAGMA wal_checkpoint(TRUNCATE)", &[])? {
+    // Writes wait meanwhile, so a long read such as a backup's must not be waited for.
+    connection.busy_timeout(SCRUB_PATIENCE)?;
+    let blocked = Tx::new(connection).value("PRAGMA wal_checkpoint(TRUNCATE)", &[]);
+    connection.busy_timeout(super::LOCK_WAIT)?;
+    match blocked? {
         Some(0_i64) => Ok(()),
         _ => Err(StoreError::Busy),
     }

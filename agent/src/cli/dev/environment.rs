@@ -11,7 +11,7 @@ use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
 use super::provision::Saved;
-use crate::cli::serve::StopSignals;
+use crate::cli::runtime::StopSignals;
 use crate::config::DEFAULT_REGION;
 use crate::files;
 

@@ -21,14 +21,14 @@ use provision::Saved;
 use simulator::{Backend, Simulator};
 
 use super::output::warn;
-use super::serve::{StopSignals, run_agent};
+use super::runtime::{StopSignals, run_agent};
 use super::{Client, Output};
 use crate::clock::{OffsetClock, SharedClock, SystemClock};
 use crate::config::{
     CertificateSource, Config, DEFAULT_ACCOUNT, DEFAULT_REGION, DeviceConfig, Listen, Regions,
 };
 use crate::files;
-use crate::server::Agent;
+use crate::server::{Agent, Needs, Sockets};
 use crate::services::secrets_manager::rotation::Function;
 use crate::store::DataDir;
 
@@ -90,15 +90,14 @@ pub fn run(arguments: Arguments, output: Output) -> anyhow::Result<ExitCode> {
                 .time_offset_file
                 .clone()
                 .map_or(Arc::new(SystemClock) as SharedClock, |file| Arc::new(OffsetClock(file)));
-            let agent = Agent::start(
-                Config {
-                    rotation_functions: arguments.rotation_functions.iter().cloned().collect(),
-                    ..config(&dir, &simulator, listen)?
-                },
-                data_dir,
-                clock,
-            )
-            .await?;
+            let mut sockets = Sockets::default();
+            let listeners = sockets.open(&listen)?;
+            let config = Config {
+                rotation_functions: arguments.rotation_functions.iter().cloned().collect(),
+                ..config(&dir, &simulator, listen)?
+            };
+            let agent =
+                Agent::start(&config, &data_dir, listeners, Needs::WorkingDevice, clock).await?;
             let serve = async {
                 let environment = prepare(&agent, &dir, &socket.path, saved).await?;
                 warn(&format!(
@@ -134,6 +133,8 @@ fn config(dir: &Path, simulator: &Simulator, listen: Listen) -> anyhow::Result<C
         listen,
         limits: Default::default(),
         key_cache: Default::default(),
+        recovery_key: None,
+        audit: Default::default(),
         rotation_functions: Default::default(),
         peers: Default::default(),
     })

@@ -1,6 +1,7 @@
 //! Data keys, as they are stored.
 
 use super::KeyVersion;
+use super::recovery::RecoveryCopy;
 use crate::keys::KeyError;
 use crate::store::{Row, StoreError, Tx};
 
@@ -9,6 +10,8 @@ pub struct WrappedKey {
     pub id: String,
     pub(super) wrapper: KeyVersion,
     pub(super) wrapped: Vec<u8>,
+    /// Only while it is new.
+    pub(super) copy: Option<RecoveryCopy>,
 }
 
 /// A data key under its new wrapping key, not yet stored.
@@ -41,7 +44,7 @@ impl WrappedKey {
             insert,
             &[&self.id, &self.wrapper.key_id, &self.wrapper.version, &self.wrapped],
         )?;
-        Ok(())
+        Ok(self.copy.iter().try_for_each(|copy| copy.save(tx, &self.id))?)
     }
 
     pub fn find(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {
@@ -73,11 +76,25 @@ impl WrappedKey {
         })
     }
 
+    pub(super) fn without_copy(
+        tx: &Tx<'_>,
+        recipient: &str,
+        after: &str,
+        limit: u32,
+    ) -> Result<Vec<Self>, StoreError> {
+        let select = select_data_keys!(
+        "WHERE d.id > $2 AND NOT EXISTS (SELECT 1 FROM recovery_copies c WHERE c.data_key_id = d.id AND c.recipient = $1)
+             ORDER BY d.id LIMIT $3"
+    );
+        tx.all(select, &[&recipient, &after, &limit], |row| Self::read(tx, row))
+    }
+
     fn read(tx: &Tx<'_>, row: &Row<'_>) -> Result<Self, StoreError> {
         Ok(Self {
             id: row.get("id")?,
             wrapper: KeyVersion::read(tx, row)?,
             wrapped: row.get("wrapped")?,
+            copy: None,
         })
     }
 }
@@ -85,8 +102,12 @@ impl WrappedKey {
 impl Rewrapped {
     /// Fails with `Overtaken` if the data key has been re-wrapped or deleted meanwhile.
     pub fn apply(&self, tx: &Tx<'_>) -> Result<(), KeyError> {
-        let WrappedKey { id, wrapper, wrapped } = &self.new;
-        wrapper.require_usable(tx)?;
+        self.new.wrapper.require_usable(tx)?;
+        self.store(tx)
+    }
+
+    pub(super) fn store(&self, tx: &Tx<'_>) -> Result<(), KeyError> {
+        let WrappedKey { id, wrapper, wrapped, .. } = &self.new;
         let update = "UPDATE data_keys SET key_id = $2, key_version = $3, wrapped = $4 WHERE id = $1 AND wrapped = $5";
         match tx.erase(update, &[id, &wrapper.key_id, &wrapper.version, wrapped, &self.replaces])? {
             0 => Err(KeyError::Overtaken),

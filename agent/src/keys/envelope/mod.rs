@@ -2,10 +2,13 @@
 
 mod cache;
 mod data_keys;
+mod recovery;
+mod recovery_key;
 mod rotation;
 mod wrapping_keys;
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -14,6 +17,8 @@ use tokio::sync::Notify;
 pub use cache::CacheSettings;
 use cache::KeyCache;
 pub use data_keys::{Rewrapped, WrappedKey};
+pub use recovery::recovery_coverage;
+pub use recovery_key::{RecoveryKey, RecoverySecret};
 pub use wrapping_keys::{KeyVersion, NamedKey, Usage};
 
 use super::registry::{Held, Registry};
@@ -33,10 +38,19 @@ pub struct Envelope {
     pub rotation_started: Arc<Notify>,
     /// By wrapping key, why its last pass of re-wrapping fell short.
     rotation_failures: Mutex<HashMap<String, String>>,
+    recovery_key: Option<RecoveryKey>,
+    is_copying_done: AtomicBool,
+    copying_failure: Mutex<Option<String>>,
 }
 
 impl Envelope {
-    pub fn new(store: Store, registry: Registry, clock: SharedClock, cache: CacheSettings) -> Self {
+    pub fn new(
+        store: Store,
+        registry: Registry,
+        clock: SharedClock,
+        cache: CacheSettings,
+        recovery_key: Option<RecoveryKey>,
+    ) -> Self {
         let cache = Mutex::new(KeyCache::new(cache));
         Self {
             store,
@@ -46,6 +60,9 @@ impl Envelope {
             creating: KeyedLocks::default(),
             rotation_started: Arc::default(),
             rotation_failures: Mutex::default(),
+            recovery_key,
+            is_copying_done: false.into(),
+            copying_failure: Mutex::default(),
         }
     }
 
@@ -100,7 +117,8 @@ impl Envelope {
         wrapper: KeyVersion,
     ) -> Result<(DataKey, WrappedKey), KeyError> {
         let key = DataKey(Secret::random(DataKey::BYTES));
-        let wrapped = self.wrap(random::uuid(), &key, wrapper).await?;
+        let mut wrapped = self.wrap(random::uuid(), &key, wrapper).await?;
+        wrapped.copy = self.recovery_copy(&wrapped.id, &key)?;
         lock(&self.cache).insert(&wrapped.id, key.clone(), Instant::now());
         Ok((key, wrapped))
     }
@@ -160,7 +178,12 @@ impl Envelope {
     ) -> Result<WrappedKey, KeyError> {
         wrapper.require_enabled()?;
         let wrapped = self.registry.device_of(&wrapper.held)?.wrap(&wrapper.held.key, &key.0).await;
-        Ok(WrappedKey { id, wrapped: self.explained(wrapped, &wrapper).await?, wrapper })
+        Ok(WrappedKey {
+            id,
+            wrapped: self.explained(wrapped, &wrapper).await?,
+            wrapper,
+            copy: None,
+        })
     }
 
     async fn unwrap_in_device(&self, stored: &WrappedKey) -> Result<DataKey, KeyError> {

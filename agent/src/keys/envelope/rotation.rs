@@ -14,18 +14,27 @@ const BATCH: u32 = 100;
 impl Envelope {
     /// Makes the next version in `device`. From here on it wraps all new data keys.
     pub async fn start_rotation(&self, key: &NamedKey, device: &Device) -> Result<(), KeyError> {
+        key.current.require_enabled()?;
+        self.add_version(key, device).await?;
+        self.resume_rotation(key);
+        Ok(())
+    }
+
+    pub(super) async fn add_version(
+        &self,
+        key: &NamedKey,
+        device: &Device,
+    ) -> Result<KeyVersion, KeyError> {
         let current = key.current.clone();
-        current.require_enabled()?;
         self.with_new_device_key(device, move |tx, held| {
             NamedKey::with_id(tx, &current.key_id)?
                 .filter(|stored| stored.current.version == current.version)
                 .ok_or(KeyError::Overtaken)?;
-            Ok(KeyVersion { version: current.version + 1, held, ..current }
-                .insert_as_current(tx)?)
+            let next = KeyVersion { version: current.version + 1, held, ..current };
+            next.insert_as_current(tx)?;
+            Ok(next)
         })
-        .await?;
-        self.resume_rotation(key);
-        Ok(())
+        .await
     }
 
     pub fn resume_rotation(&self, key: &NamedKey) {
@@ -65,9 +74,11 @@ impl Envelope {
             for stored in batch.iter().take_while(|_| !stop.is_cancelled()) {
                 match self.rewrap(stored, key.current.clone()).await {
                     Ok(new) => rewrapped.push(new),
-                    Err(KeyError::Device(DeviceError::Undecryptable)) => {
+                    Err(KeyError::Device(
+                        DeviceError::Undecryptable | DeviceError::KeyMissing(_),
+                    )) => {
                         damage = Err(DeviceError::Failed(format!(
-                            "data key {} is damaged and cannot be re-wrapped",
+                            "data key {} is damaged or has lost its key, and cannot be re-wrapped",
                             stored.id
                         ))
                         .into());

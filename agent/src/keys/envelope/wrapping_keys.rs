@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 
 use crate::keys::registry::{self, Held};
-use crate::keys::{KeyError, WrappingKey};
+use crate::keys::{KeyError, KeyId, WrappingKey};
 use crate::store::{Json, Row, StoreError, Tx};
 
 #[derive(Clone)]
@@ -70,6 +70,23 @@ impl NamedKey {
             &[&region, &after, &limit],
             |row| Self::read(tx, row),
         )
+    }
+
+    /// Of every region, and retained ones too.
+    pub fn all(tx: &Tx<'_>) -> Result<Vec<Self>, StoreError> {
+        tx.all(select_keys!("ORDER BY k.region, k.alias"), &[], |row| Self::read(tx, row))
+    }
+
+    /// What remains of the rotations that are under way.
+    pub fn all_to_rewrap(tx: &Tx<'_>) -> Result<i64, StoreError> {
+        Self::rotating(tx)?.iter().map(|key| Ok(key.usage(tx)?.to_rewrap)).sum()
+    }
+
+    /// How many data keys this key of a device wraps.
+    pub fn wrapped_by(tx: &Tx<'_>, id: KeyId) -> Result<i64, StoreError> {
+        let select = "SELECT count(*) FROM wrapping_key_versions v JOIN data_keys d ON d.key_id = v.key_id AND d.key_version = v.version
+                  WHERE v.device_key_id = $1";
+        tx.count(select, &[&id.to_string()])
     }
 
     pub(super) fn rotating(tx: &Tx<'_>) -> Result<Vec<Self>, StoreError> {

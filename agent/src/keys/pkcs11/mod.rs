@@ -3,6 +3,7 @@
 mod adopted;
 mod connection;
 mod failure;
+pub mod inspect;
 mod module;
 mod objects;
 mod signing;
@@ -91,7 +92,7 @@ impl Token {
             module: Module::at(&settings.module),
             settings,
             rejected_pins: RejectedPins::new(state_dir),
-            pinned_serial: PinnedIdentity(state_dir.join("token-serial")),
+            pinned_serial: PinnedIdentity(state_dir.join(super::identity::TOKEN_FILE)),
             connection: Mutex::default(),
         }
     }

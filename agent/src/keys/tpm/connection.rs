@@ -41,8 +41,7 @@ impl Connection {
             Some(handle) => persistent_key(&mut context, handle)?,
             None => derive_parent(&mut context, tpm, &password)?,
         };
-        let name = hex::encode(context.tr_get_name(parent.into())?.value());
-        tpm.pinned_parent.check(&name, "this is a different TPM, or it has been cleared")?;
+        let name = check_parent(&mut context, tpm, parent)?;
         tpm.pinned_parent.keep(&name)?;
 
         // Salted to the pinned parent, so that neither a listener nor an interposer learns its key.
@@ -158,7 +157,18 @@ pub fn persistent_key(context: &mut Context, handle: u32) -> Result<KeyHandle, F
     }
 }
 
-fn derive_parent(
+/// Returns the parent's name.
+pub fn check_parent(
+    context: &mut Context,
+    tpm: &Tpm,
+    parent: KeyHandle,
+) -> Result<String, Failure> {
+    let name = hex::encode(context.tr_get_name(parent.into())?.value());
+    tpm.pinned_parent.check(&name, "this is a different TPM, or it has been cleared")?;
+    Ok(name)
+}
+
+pub fn derive_parent(
     context: &mut Context,
     tpm: &Tpm,
     password: &Secret,

@@ -6,6 +6,7 @@
 mod blob;
 mod connection;
 mod failure;
+pub mod inspect;
 mod key_file;
 mod signing;
 mod socket;
@@ -86,7 +87,7 @@ impl Tpm {
     pub fn new(settings: TpmSettings, state_dir: &Path) -> Self {
         Self {
             settings,
-            pinned_parent: PinnedIdentity(state_dir.join("tpm-parent")),
+            pinned_parent: PinnedIdentity(state_dir.join(super::identity::TPM_FILE)),
             rejected_passwords: RejectedPins::new(state_dir),
             keys_with_password: Mutex::default(),
             connection: Mutex::default(),

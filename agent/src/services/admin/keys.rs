@@ -1,5 +1,7 @@
 //! Wrapping keys, which stand in for KMS keys.
 
+use tokio_util::sync::CancellationToken;
+
 use super::{Admin, wire};
 use crate::aws::ApiError;
 use crate::aws::arn::Arn;
@@ -8,6 +10,8 @@ use crate::aws::paging::Page;
 use crate::aws::tags;
 use crate::keys::Device;
 use crate::keys::envelope::NamedKey;
+use crate::services::private_ca::Overview;
+use crate::services::private_ca::wire::Status;
 use crate::services::{Call, Core, Resource};
 use crate::store::StoreError;
 
@@ -93,6 +97,70 @@ impl Admin {
             self.core.envelope.start_rotation(&key, device).await?;
         }
         Ok(Empty {})
+    }
+
+    /// Starts a rotation onto the device for every wrapping key that is elsewhere, in every region.
+    pub(super) async fn move_keys(
+        &self,
+        call: &Call,
+        request: wire::MoveKeys,
+    ) -> Result<wire::MovedKeys, ApiError> {
+        call.trail.note("device", &request.device);
+        call.authorize(&Resource::any()).await?;
+        let (device, account, now) =
+            (self.device(Some(&request.device))?, self.core.account.clone(), call.now);
+        let (keys, authorities) = self
+            .core
+            .store
+            .read(move |tx| {
+                Ok::<_, StoreError>((NamedKey::all(tx)?, Overview::all(tx, &account, now)?))
+            })
+            .await?;
+        let mut reply = wire::MovedKeys { moving: Vec::new(), staying: Vec::new() };
+        for key in keys {
+            let (arn, is_there) =
+                (key_arn(&self.core, &key), key.current.held.device == device.name());
+            match (is_there, key.current.enabled) {
+                // An earlier move may have been cut short.
+                (true, true) => {
+                    self.core.envelope.resume_rotation(&key);
+                    reply.moving.push(arn);
+                }
+                (true, false) => {}
+                (false, true) => {
+                    self.core.envelope.start_rotation(&key, device).await?;
+                    reply.moving.push(arn);
+                }
+                (false, false) => reply.staying.push(wire::StayingKey {
+                    arn,
+                    name: format!("alias/{}", key.current.alias),
+                    device: key.current.held.device,
+                    reason: "it is disabled or retained; enable or restore it, and move again",
+                }),
+            }
+        }
+        let elsewhere = authorities
+            .into_iter()
+            .filter(|ca| ca.device != device.name() && ca.status != Status::Failed);
+        reply.staying.extend(elsewhere.map(|ca| wire::StayingKey {
+            arn: ca.arn,
+            name: ca.name,
+            device: ca.device,
+            reason: "a CA's key cannot leave its device",
+        }));
+        Ok(reply)
+    }
+
+    /// Brings the data keys that are older than the recovery key under it too.
+    pub async fn make_recovery_copies(&self, stop: &CancellationToken) -> Result<(), ApiError> {
+        let envelope = &self.core.envelope;
+        if !envelope.has_copying_to_do().await? {
+            return Ok(());
+        }
+        let call = Call::by_agent(&self.core, "", "keyward:MakeRecoveryCopies");
+        call.trail
+            .note("recovery_key", envelope.recovery_key().map_or("none", |key| &key.fingerprint));
+        call.audited("*", async { Ok(envelope.make_recovery_copies(stop).await?) }).await
     }
 
     pub(super) async fn disable_key(

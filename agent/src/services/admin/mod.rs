@@ -1,18 +1,22 @@
-//! Keyward's own operations, which the commands use: users, roles, wrapping keys and the audit log.
+//! Keyward's own operations, which the commands use: users, roles, keys, backups and the audit log.
 
+pub mod audit;
+mod backups;
+pub mod checkpoints;
 mod keys;
 pub mod retention;
 mod roles;
+pub mod status;
 mod users;
 pub mod wire;
 
 use std::sync::Arc;
 
+pub use backups::Backups;
+pub use checkpoints::Checkpoints;
 pub use keys::{find_key, key_arn};
 
-use super::{Api, Call, Core, Resource};
-use crate::aws::ApiError;
-use crate::aws::constraints::Empty;
+use super::{Api, Core};
 
 const INVALID: &str = "ValidationException";
 
@@ -52,6 +56,13 @@ pub const API: Api = Api {
         RestoreRetained: Changes, INVALID, bin.restore;
         ImportKvSecret: Changes, INVALID, kv.import;
         VerifyAuditLog: Reads, INVALID, admin.verify_audit_log;
+        ReadAuditLog: Reads, INVALID, admin.read_audit_log;
+        ListAuditKeys: Reads, INVALID, admin.list_audit_keys;
+        GetStatus: Reads, INVALID, admin.status;
+        MoveKeys: Changes, INVALID, admin.move_keys;
+        CreateBackup: Changes, INVALID, backups.create;
+        ReadBackup: Reads, INVALID, backups.read;
+        DeleteBackup: Reads, INVALID, backups.delete;
         AdoptCertificateAuthority: Changes, INVALID, private_ca.adopt;
         ListCertificates: Reads, INVALID, private_ca.list_certificates;
     },
@@ -59,21 +70,11 @@ pub const API: Api = Api {
 
 pub struct Admin {
     core: Arc<Core>,
+    started_at: jiff::Timestamp,
 }
 
 impl Admin {
     pub fn new(core: Arc<Core>) -> Self {
-        Self { core }
-    }
-
-    async fn verify_audit_log(&self, call: &Call, _: Empty) -> Result<wire::VerifiedLog, ApiError> {
-        call.authorize(&Resource::any()).await?;
-        let head = self
-            .core
-            .audit
-            .verify()
-            .await
-            .map_err(|error| ApiError::new("AuditLogBrokenException", error))?;
-        Ok(wire::VerifiedLog { records: head.seq, last_hash: head.hash })
+        Self { started_at: core.clock.now(), core }
     }
 }

@@ -62,6 +62,10 @@ requests! {
         pub key_id: Text<1, 2048>,
     }
 
+    pub struct MoveKeys {
+        pub device: String,
+    }
+
     pub struct RotateKey {
         pub key_id: Text<1, 2048>,
         pub device: Option<Text<1, 64>>,
@@ -157,8 +161,15 @@ replies! {
         pub next_token: Option<String>,
     }
 
-    pub struct VerifiedLog {
-        pub records: u64,
-        pub last_hash: String,
+    pub struct MovedKeys {
+        pub moving: Vec<String>,
+        pub staying: Vec<StayingKey>,
+    }
+
+    pub struct StayingKey {
+        pub arn: String,
+        pub name: String,
+        pub device: String,
+        pub reason: &'static str,
     }
 }

@@ -30,6 +30,8 @@ pub struct Authority {
     pub chain: Option<Chain>,
     /// Remembered through expiry and deletion.
     pub disabled: bool,
+    /// It was restored from a backup, and no device had its key.
+    pub is_key_lost: bool,
     pub restorable_until: Option<Timestamp>,
     pub created_at: Timestamp,
     pub changed_at: Timestamp,
@@ -67,15 +69,21 @@ impl Authority {
             csr,
             chain: None,
             disabled: false,
+            is_key_lost: false,
             restorable_until: None,
             created_at: call.now,
             changed_at: call.now,
         }
     }
 
+    pub fn name(&self) -> &str {
+        self.settings.configuration.subject.common_name.as_deref().unwrap_or(&self.id)
+    }
+
     pub fn status(&self, now: Timestamp) -> Status {
         match &self.chain {
             _ if self.restorable_until.is_some() => Status::Deleted,
+            _ if self.is_key_lost => Status::Failed,
             None => Status::PendingCertificate,
             Some(chain) if chain.certificate().validity.not_after < now => Status::Expired,
             Some(_) if self.disabled => Status::Disabled,

@@ -13,7 +13,7 @@ use super::queries::certificates;
 use super::queries::crls::{self, Schedule, Signed};
 use super::revocation_settings::DEFAULT_CRL_DAYS;
 use super::validity::BACKDATING;
-use super::wire::ObjectAcl;
+use super::wire::{ObjectAcl, Status};
 use super::{Authority, PrivateCa};
 use crate::aws::ApiError;
 use crate::pki::certificate::Certificate;
@@ -50,14 +50,10 @@ impl PrivateCa {
     /// A CRL, with every revocation so far. While the device is away, the last one signed.
     pub async fn public_crl(&self, id: &str) -> Result<Option<Bytes>, ApiError> {
         let now = self.core.clock.now();
-        let Some((_, schedule)) = self
-            .crl_state(id)
-            .await?
-            .filter(|(authority, _)| authority.serving_chain(now).is_some())
-        else {
-            return Ok(None);
-        };
+        let Some((authority, schedule)) = self.crl_state(id).await? else { return Ok(None) };
         let signed = match current(&schedule, now) {
+            _ if authority.status(now) == Status::Failed => schedule.latest,
+            _ if authority.serving_chain(now).is_none() => None,
             Some(signed) => Some(signed),
             None => self
                 .sign_for_fetch(id)

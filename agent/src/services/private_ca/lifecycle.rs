@@ -111,7 +111,7 @@ impl PrivateCa {
             )),
             // A repeat must not move the end of the window.
             Status::Deleted => Ok(Empty {}),
-            Status::PendingCertificate | Status::Disabled | Status::Expired => {
+            Status::PendingCertificate | Status::Disabled | Status::Expired | Status::Failed => {
                 // A clock that has fallen behind must not shorten the window.
                 let start = now.max(authority.changed_at);
                 authority.restorable_until = Some(clock::add(start, clock::days(days)));

@@ -13,6 +13,7 @@ mod lifecycle;
 mod names;
 mod ocsp;
 mod order;
+pub mod overview;
 mod passthrough;
 mod queries;
 mod reports;
@@ -28,6 +29,7 @@ use std::sync::Arc;
 
 use authority::Authority;
 pub use create::DEVICE_TAG;
+pub use overview::Overview;
 pub use queries::certificates::has_revoked;
 
 use super::{Api, Call, Core, Resource};

@@ -17,14 +17,7 @@ pub(super) fn discard(
     let thing = Doomed {
         resource_type: ResourceType::CertificateAuthority,
         region: &authority.region,
-        name: authority
-            .settings
-            .configuration
-            .subject
-            .common_name
-            .as_deref()
-            .unwrap_or(&authority.id)
-            .to_owned(),
+        name: authority.name().to_owned(),
         version: None,
         resource: format!("certificate-authority/{}", authority.id),
         owner_id: &authority.id,

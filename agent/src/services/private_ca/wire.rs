@@ -24,6 +24,7 @@ named_enum! {
         Disabled = "DISABLED",
         Expired = "EXPIRED",
         Deleted = "DELETED",
+        Failed = "FAILED",
     }
 }
 

@@ -4,6 +4,7 @@ mod create;
 mod deletion;
 mod errors;
 mod filters;
+mod lag;
 mod listing;
 mod metadata;
 mod password;
@@ -21,6 +22,7 @@ mod writing;
 
 use std::sync::Arc;
 
+pub use lag::{Lag, replication_lag, rotation_lag};
 use secret::Secret;
 
 use super::{Api, Call, Core, Resource};

@@ -22,7 +22,7 @@ CREATE TABLE bin_items (
     content      TEXT NOT NULL, -- JSON, by kind
     rule_id      TEXT,
     deleted_at   BIGINT NOT NULL,
-    expires_at   BIGINT NOT NULL, -- never changed
+    expires_at   BIGINT NOT NULL, -- never brought forward
     locked_until BIGINT           -- how long a locked rule holds it
 );
 CREATE INDEX bin_items_in_order ON bin_items (deleted_at, id);

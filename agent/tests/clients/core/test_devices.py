@@ -35,7 +35,7 @@ def test_the_pin_comes_from(scratch, token, query, line):
     environment = {**token.environment, "CREDENTIALS_DIRECTORY": str(token.root)}
     with ServedAgent(scratch, table, environment=environment) as agent:
         agent.cli("ca", "create", "Root")
-    assert token.private_key_count() == 1
+    assert token.ca_key_count() == 1
 
 
 def test_a_missing_pin_file_is_named(scratch, token):
@@ -75,7 +75,7 @@ def test_the_device_tag_picks_where_a_key_lives(scratch, token, tpm):
         agent.cli("ca", "create", "InTpm", "--tag", "keyward:device=tpm")
         unknown = agent.cli_error("ca", "create", "Nowhere", "--tag", "keyward:device=other")
         assert 'no device named "other"' in unknown
-        assert token.private_key_count() == 1
+        assert token.ca_key_count() == 1
         assert_signs(agent, "InTpm")
         tpm.power_off()
         assert_signs(agent, "InToken")

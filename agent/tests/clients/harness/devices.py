@@ -39,6 +39,10 @@ class Token:
         """An agent on this token, not yet started. `tables` follows the token's own."""
         return ServedAgent(root, self.table() + tables, environment=self.environment, **options)
 
+    def ca_key_count(self):
+        """An agent also has one key that signs its audit log."""
+        return self.private_key_count() - 1
+
     def private_key_count(self):
         listing = self._run(
             *("pkcs11-tool", "--module", self.module, "--token-label", "test"),

@@ -2,7 +2,7 @@ use jiff::Timestamp;
 
 use crate::auth::policy::{Policy, PolicyKind};
 use crate::auth::roles::stored_policy;
-use crate::keys::{SigningKey, registry};
+use crate::keys::{KeyId, SigningKey, registry};
 use crate::pki::chain::Chain;
 use crate::services::private_ca::Authority;
 use crate::store::{Json, Row, StoreError, Tx};
@@ -26,6 +26,27 @@ impl Authority {
                       WHERE region = $1 AND is_retained = 0 AND (created_at, id) > ($2, $3) AND (restorable_until IS NULL OR restorable_until > $4)
                       ORDER BY created_at, id LIMIT $5";
         tx.all(select, &[&region, &after.0, &after.1, &now, &limit], |row| Self::read(tx, row))
+    }
+
+    /// Of every region, and retained ones too.
+    pub fn all(tx: &Tx<'_>) -> Result<Vec<Self>, StoreError> {
+        tx.all("SELECT * FROM authorities ORDER BY region, created_at, id", &[], |row| {
+            Self::read(tx, row)
+        })
+    }
+
+    pub fn mark_key_lost(tx: &Tx<'_>, key: KeyId) -> Result<bool, StoreError> {
+        let update =
+            "UPDATE authorities SET is_key_lost = 1 WHERE device_key_id = $1 AND is_key_lost = 0";
+        Ok(tx.execute(update, &[&key.to_string()])? > 0)
+    }
+
+    pub fn postpone_purges(tx: &Tx<'_>, until: Timestamp) -> Result<(), StoreError> {
+        tx.execute(
+            "UPDATE authorities SET restorable_until = $1 WHERE restorable_until < $1",
+            &[&until],
+        )
+        .map(drop)
     }
 
     pub fn past_restore_window(tx: &Tx<'_>, now: Timestamp) -> Result<Vec<Self>, StoreError> {
@@ -126,6 +147,7 @@ impl Authority {
             csr: row.get("csr")?,
             chain: chain.transpose().map_err(StoreError::corrupt)?,
             disabled: row.get("disabled")?,
+            is_key_lost: row.get("is_key_lost")?,
             restorable_until: row.get("restorable_until")?,
             created_at: row.get("created_at")?,
             changed_at: row.get("changed_at")?,

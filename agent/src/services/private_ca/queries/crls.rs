@@ -126,6 +126,12 @@ pub fn schedule(tx: &Tx<'_>, id: &str) -> Result<Option<Schedule>, StoreError> {
     })
 }
 
+/// The earliest nextUpdate of a CA's CRLs. Each is renewed halfway there.
+pub fn first_to_end(tx: &Tx<'_>, authority_id: &str) -> Result<Option<Timestamp>, StoreError> {
+    let select = "SELECT min(2 * renew_at - signed_at) FROM crl_schedule JOIN crls USING (id) WHERE authority_id = $1";
+    tx.value(select, &[&authority_id]).map(Option::flatten)
+}
+
 /// The latest CRL, with its number.
 pub fn der(tx: &Tx<'_>, id: &str) -> Result<Option<(i64, Vec<u8>)>, StoreError> {
     tx.first("SELECT number, der FROM crls WHERE id = $1", &[&id], |row| {

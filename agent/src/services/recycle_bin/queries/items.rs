@@ -61,6 +61,15 @@ impl Item {
         Ok(())
     }
 
+    /// For a restored database, which cannot know whether a CA or key came back after the backup.
+    pub fn keep_keys_until(tx: &Tx<'_>, until: Timestamp) -> Result<(), StoreError> {
+        tx.execute(
+            "UPDATE bin_items SET expires_at = $1 WHERE expires_at < $1 AND data_key_id IS NULL",
+            &[&until],
+        )
+        .map(drop)
+    }
+
     /// A lock also covers what is already held: wholly if its own rule retained that, else for its period.
     pub fn lock_all_of(tx: &Tx<'_>, rule: &Rule) -> Result<(), StoreError> {
         let update = "UPDATE bin_items SET locked_until = CASE

@@ -40,10 +40,12 @@ pub fn due(tx: &Tx<'_>, now: Timestamp, limit: u32) -> Result<Vec<Replica>, Stor
 }
 
 /// In the transaction of every change to the secret, so that no crash can lose one.
-pub fn mark_changed(tx: &Tx<'_>, secret_id: &str) -> Result<(), StoreError> {
+pub fn mark_changed(tx: &Tx<'_>, secret_id: &str, now: Timestamp) -> Result<(), StoreError> {
     tx.execute(
-        "UPDATE replicas SET revision = revision + 1, in_sync = 0, due_at = 0 WHERE secret_id = $1",
-        &[&secret_id],
+        "UPDATE replicas SET revision = revision + 1, in_sync = 0, due_at = 0,
+             behind_since = CASE WHEN in_sync = 1 THEN $2 ELSE coalesce(behind_since, $2) END
+         WHERE secret_id = $1",
+        &[&secret_id, &now],
     )
     .map(drop)
 }
@@ -85,6 +87,15 @@ pub fn save(tx: &Tx<'_>, replica: &Replica) -> Result<(), StoreError> {
         ],
     )
     .map(drop)
+}
+
+/// How many lack a change, and the time of the oldest such change.
+pub fn behind(tx: &Tx<'_>) -> Result<(i64, Option<Timestamp>), StoreError> {
+    let select = "SELECT count(*) AS total, min(coalesce(r.behind_since, s.changed_at)) AS oldest
+                  FROM replicas r LEFT JOIN secrets s ON s.id = r.secret_id WHERE r.in_sync = 0";
+    Ok(tx
+        .first(select, &[], |row| Ok((row.get("total")?, row.get("oldest")?)))?
+        .unwrap_or_default())
 }
 
 pub fn forget(tx: &Tx<'_>, link: &str) -> Result<(), StoreError> {

@@ -5,6 +5,7 @@ use crate::auth::policy::{Policy, PolicyKind};
 use crate::auth::sessions;
 
 use crate::services::secrets_manager::Secret;
+use crate::services::secrets_manager::rotation::Rotation;
 use crate::store::{Json, Row, StoreError, Tx};
 
 impl Secret {
@@ -40,6 +41,15 @@ impl Secret {
         )
     }
 
+    pub fn rotation_deadlines(tx: &Tx<'_>) -> Result<Vec<Timestamp>, StoreError> {
+        let read = |row: &Row<'_>| Ok(row.get::<Json<Rotation>>("rotation")?.0.deadline());
+        Ok(tx
+            .all("SELECT rotation FROM secrets WHERE rotation_due_at IS NOT NULL", &[], read)?
+            .into_iter()
+            .flatten()
+            .collect())
+    }
+
     pub fn insert(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
         let insert = "INSERT INTO secrets (id, region, name, suffix, data_key_id, tags, stages, revision, created_at, changed_at, accessed_at, creation_token)
                       VALUES ($1, $2, $3, $4, $5, '{}', '{}', 0, $6, $6, 0, $7)";
@@ -63,7 +73,7 @@ impl Secret {
         order::note_move(tx, self, now)?;
         self.changed_at = now;
         self.revision += 1;
-        replicas::mark_changed(tx, &self.id)?;
+        replicas::mark_changed(tx, &self.id, now)?;
         self.save(tx)
     }
 

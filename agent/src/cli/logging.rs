@@ -1,0 +1,71 @@
+//! The agent's log on standard error: for people, for journald, or as JSON.
+
+use std::io::{IsTerminal, stderr};
+
+use anyhow::{anyhow, bail};
+use tracing::level_filters::LevelFilter;
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::registry::LookupSpan;
+
+pub fn start(default_level: LevelFilter) -> anyhow::Result<()> {
+    let level = match std::env::var("KEYWARD_LOG") {
+        Ok(level) => {
+            level.parse().map_err(|_| anyhow!("KEYWARD_LOG must be error, warn, info or debug"))?
+        }
+        Err(_) => default_level,
+    };
+    let plain = tracing_subscriber::fmt::layer()
+        .with_writer(stderr)
+        .with_ansi(stderr().is_terminal())
+        .with_target(false);
+    let default_format = if stderr_is_journal() { "journal" } else { "text" };
+    let format = match std::env::var("KEYWARD_LOG_FORMAT").as_deref().unwrap_or(default_format) {
+        "text" => plain.boxed(),
+        "journal" => plain.event_format(Journal).boxed(),
+        "json" => plain.json().flatten_event(true).boxed(),
+        _ => bail!("KEYWARD_LOG_FORMAT must be text, journal or json"),
+    };
+    // Only the agent's own events: libraries' logs are not checked for secrets.
+    Ok(tracing_subscriber::registry()
+        .with(format)
+        .with(Targets::new().with_target("keyward", level))
+        .try_init()?)
+}
+
+/// The variable is inherited, so it counts only if it names this very stream.
+fn stderr_is_journal() -> bool {
+    let own =
+        rustix::fs::fstat(stderr()).map(|stream| format!("{}:{}", stream.st_dev, stream.st_ino));
+    own.is_ok_and(|own| std::env::var("JOURNAL_STREAM") == Ok(own))
+}
+
+/// A priority that journald understands, the message and its fields. The journal adds the time.
+struct Journal;
+
+impl<S, N> FormatEvent<S, N> for Journal
+where
+    S: Subscriber + for<'a> LookupSpan<'a>,
+    N: for<'a> FormatFields<'a> + 'static,
+{
+    fn format_event(
+        &self,
+        context: &FmtContext<'_, S, N>,
+        mut writer: Writer<'_>,
+        event: &Event<'_>,
+    ) -> std::fmt::Result {
+        let priority = match *event.metadata().level() {
+            Level::ERROR => 3,
+            Level::WARN => 4,
+            Level::INFO => 6,
+            _ => 7,
+        };
+        let mut fields = String::new();
+        context.format_fields(Writer::new(&mut fields), event)?;
+        // A second line could claim a priority of its own.
+        writeln!(writer, "<{priority}>{}", crate::text::printable(&fields))
+    }
+}

@@ -1,0 +1,187 @@
+//! Finds out which of a backup's keys the configured devices have, and makes up for the rest.
+
+use std::collections::HashSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
+use jiff::Timestamp;
+
+use crate::audit::{self, AuditLog, Entry, Outcome};
+use crate::backup::Manifest;
+use crate::cli::progress::Progress;
+use crate::clock::{self, SystemClock};
+use crate::config::Config;
+use crate::keys::envelope::{Envelope, NamedKey, RecoverySecret};
+use crate::keys::registry::{self, Registry};
+use crate::keys::{Devices, KeyId};
+use crate::services::private_ca::{Overview, overview};
+use crate::services::recycle_bin::Item;
+use crate::store::{DataDir, Store, StoreError, Tx};
+
+/// Time for the operator to undo deletions that were undone after the backup.
+const PURGE_DELAY_DAYS: i64 = 7;
+
+replies! {
+    pub struct Report { pub recovered_data_keys: u64, pub lost_data_keys: u64, pub lost_certificate_authorities: Vec<Overview> }
+}
+
+pub async fn adapt(
+    config: &Config,
+    dir: &Path,
+    manifest: &Manifest,
+    secret: Option<&RecoverySecret>,
+    accept_loss: bool,
+) -> anyhow::Result<Report> {
+    let store = Store::open(&DataDir::lock(dir)?)?;
+    store.write(registry::forget_unused).await?;
+    let before: HashSet<_> =
+        store.read(registry::live_keys).await?.iter().map(|held| held.key.id()).collect();
+    let devices = config.start_devices()?;
+    let outcome = match rekey(config, &store, &devices, secret, accept_loss).await {
+        Ok(report) => record(config, dir, manifest, &report).await.map(|()| report),
+        failure => failure,
+    };
+    if outcome.is_err() {
+        let made = store.read(registry::live_keys).await.unwrap_or_default();
+        for held in made.iter().filter(|held| !before.contains(&held.key.id())) {
+            let _ = devices.default_device().destroy(held.key.id()).await;
+        }
+        // The next try may rightly be on another device.
+        config.devices.keys().for_each(|name| crate::keys::unpin(&config.device_dir(name)));
+    }
+    devices.close().await;
+    let flushed = store.scrub().await;
+    store.close().await;
+    let report = outcome?;
+    flushed?;
+    Ok(report)
+}
+
+async fn rekey(
+    config: &Config,
+    store: &Store,
+    devices: &Devices,
+    secret: Option<&RecoverySecret>,
+    accept_loss: bool,
+) -> anyhow::Result<Report> {
+    for device in devices.iter() {
+        device.health().await.with_context(|| format!("device {:?}", device.name()))?;
+    }
+    let lost = find_keys(store, devices).await?;
+    let (account, ids) = (config.account.clone(), lost.clone());
+    let (stranded, authorities) = store.write(move |tx| note_losses(tx, &account, &ids)).await?;
+    if secret.is_none() && !accept_loss {
+        ensure!(
+            stranded == 0,
+            "no configured device has the key to {stranded} secret(s) or credential(s) in the backup; connect its device, or give --recovery-key"
+        );
+        if let Some(ca) = authorities.first() {
+            bail!(
+                "no configured device has the key of the CA {:?}; connect its device, or give --accept-loss",
+                ca.name
+            );
+        }
+    }
+
+    let clock = Arc::new(SystemClock);
+    let registry = Registry::open(store.clone(), devices.clone(), clock.clone()).await?;
+    let envelope = Envelope::new(store.clone(), registry, clock, Default::default(), None);
+    let (mut progress, mut done) = (Progress::if_slow("Recovering data keys"), 0);
+    let lost_data_keys = envelope
+        .recover(&lost, secret, |count| {
+            done += count as u64;
+            if count > 0 {
+                progress.set(done, stranded);
+            }
+        })
+        .await?;
+    ensure!(
+        lost_data_keys == 0 || accept_loss,
+        "{lost_data_keys} secret(s) or credential(s) have no usable copy under this recovery key; --accept-loss restores the rest"
+    );
+    // Nothing that this copy has given up is destroyed: another copy may be using it.
+    store.write(registry::forget_unused).await?;
+    Ok(Report {
+        recovered_data_keys: stranded - lost_data_keys,
+        lost_data_keys,
+        lost_certificate_authorities: authorities,
+    })
+}
+
+/// Records the device that has each key, which may have a new name. Returns those that none has.
+async fn find_keys(store: &Store, devices: &Devices) -> anyhow::Result<HashSet<KeyId>> {
+    let (keys, mut lost) = (store.read(registry::live_keys).await?, HashSet::new());
+    let mut progress = Progress::if_slow("Looking for keys");
+    for (done, held) in (1..).zip(&keys) {
+        let mut home = None;
+        for device in devices
+            .named(&held.device)
+            .into_iter()
+            .chain(devices.iter().filter(|other| other.name() != held.device))
+        {
+            if held
+                .key
+                .is_in(device)
+                .await
+                .with_context(|| format!("device {:?}", device.name()))?
+            {
+                home = Some(device);
+                break;
+            }
+        }
+        let id = held.key.id();
+        lost.extend(home.is_none().then_some(id));
+        let name = home.unwrap_or(devices.default_device()).name().to_owned();
+        store.write(move |tx| registry::set_device(tx, id, &name)).await?;
+        progress.set(done, keys.len() as u64);
+    }
+    Ok(lost)
+}
+
+/// Returns the number of data keys under the lost keys, and the CAs that have newly lost theirs.
+fn note_losses(
+    tx: &Tx<'_>,
+    account: &str,
+    lost: &HashSet<KeyId>,
+) -> Result<(u64, Vec<Overview>), StoreError> {
+    let now = Timestamp::now();
+    let until = clock::add(now, clock::days(PURGE_DELAY_DAYS));
+    overview::postpone_purges(tx, until)?;
+    Item::keep_keys_until(tx, until)?;
+    let (mut stranded, mut newly_lost) = (0, HashSet::new());
+    for id in lost {
+        stranded += NamedKey::wrapped_by(tx, *id)?.unsigned_abs();
+        newly_lost.extend(overview::mark_key_lost(tx, *id)?.then_some(*id));
+    }
+    let mut authorities = Overview::all(tx, account, now)?;
+    authorities.retain(|ca| newly_lost.contains(&ca.key_id));
+    Ok((stranded, authorities))
+}
+
+async fn record(
+    config: &Config,
+    dir: &Path,
+    manifest: &Manifest,
+    report: &Report,
+) -> anyhow::Result<()> {
+    let entry = Entry {
+        request_id: crate::random::uuid(),
+        caller: format!("arn:aws:iam::{}:root", config.account),
+        source: format!("restore uid={}", rustix::process::getuid().as_raw()),
+        action: "keyward:RestoreBackup".into(),
+        outcome: Outcome::Success,
+        details: [
+            ("backup_time", manifest.created_at.to_string()),
+            ("recovered_data_keys", report.recovered_data_keys.to_string()),
+            ("lost_data_keys", report.lost_data_keys.to_string()),
+            ("lost_authorities", report.lost_certificate_authorities.len().to_string()),
+        ]
+        .into(),
+        ..Entry::default()
+    };
+    let log = AuditLog::open(&dir.join(audit::FOLDER), config.audit.file_bytes)?;
+    log.record(Timestamp::now(), &entry).await?;
+    log.close().await;
+    Ok(())
+}

@@ -1,0 +1,182 @@
+//! `keyward restore`. Everything is unpacked, checked and re-keyed aside, and only then put in place.
+
+mod keys;
+mod staging;
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, bail, ensure};
+use serde_json::json;
+
+use super::output::warn;
+use super::progress::Progress;
+use super::{Output, runtime};
+use crate::audit::{self, Expectations};
+use crate::backup::{self, Manifest};
+use crate::config::{Config, DEFAULT_FILE};
+use crate::keys::CredentialSource;
+use crate::keys::envelope::{RecoverySecret, recovery_coverage};
+use crate::services::admin::checkpoints;
+use crate::store::{self, DATABASE_FILE};
+use crate::text::printable;
+use staging::Staging;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// What `keyward backup` wrote
+    file: PathBuf,
+    /// The configuration of the agent that will serve the data
+    #[arg(long, value_name = "FILE", default_value = DEFAULT_FILE)]
+    config: PathBuf,
+    /// The private half of the recovery key, if the backup's device is lost
+    #[arg(long, value_name = "FILE")]
+    recovery_key: Option<PathBuf>,
+    /// The password of that file [default: ask]
+    #[arg(long, value_name = "FILE", requires = "recovery_key")]
+    password_file: Option<PathBuf>,
+    /// Restore even though some secrets cannot be opened, or a CA's key is missing
+    #[arg(long)]
+    accept_loss: bool,
+    /// Only verify the backup, and that the recovery key fits; no device is used
+    #[arg(long, conflicts_with_all = ["config", "accept_loss"])]
+    check: bool,
+}
+
+pub fn run(arguments: &Arguments, output: Output) -> anyhow::Result<ExitCode> {
+    let secret = arguments
+        .recovery_key
+        .as_ref()
+        .map(|path| {
+            RecoverySecret::read(path, || arguments.password())
+                .with_context(|| format!("cannot use the recovery key {}", path.display()))
+        })
+        .transpose()?;
+    if arguments.check {
+        check(&arguments.file, secret.as_ref(), output)?
+    } else {
+        restore(arguments, secret.as_ref(), output)?
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+impl Arguments {
+    fn password(&self) -> anyhow::Result<crate::secret::Secret> {
+        match &self.password_file {
+            Some(path) => Ok(CredentialSource::File(path.clone()).read()?),
+            None => {
+                let typed = rpassword::prompt_password("Enter the password of the recovery key: ");
+                Ok(typed
+                    .context("it is encrypted, and there is no terminal; give --password-file")?
+                    .into_bytes()
+                    .into())
+            }
+        }
+    }
+}
+
+fn check(file: &Path, secret: Option<&RecoverySecret>, output: Output) -> anyhow::Result<()> {
+    let staging = Staging::temporary()?;
+    let manifest = unpack_and_verify(file, staging.path(), secret)?;
+    if let Some(secret) = secret {
+        let coverage = store::inspect(&staging.path().join(DATABASE_FILE), |tx| {
+            recovery_coverage(tx, &secret.fingerprint)
+        })?;
+        if let Some((all, missing @ 1..)) = coverage {
+            bail!("{missing} of its {all} data keys have no copy under this recovery key");
+        }
+    }
+    let fits = if secret.is_some() { ", and the recovery key fits all of its secrets" } else { "" };
+    output.line(
+        &json!({"CreatedAt": manifest.created_at.as_second(), "Account": manifest.account}),
+        &format!("The backup of {} is whole{fits}", manifest.created_at),
+    )
+}
+
+fn restore(
+    arguments: &Arguments,
+    secret: Option<&RecoverySecret>,
+    output: Output,
+) -> anyhow::Result<()> {
+    let config = Config::load(&arguments.config)?;
+    let staging = Staging::in_unused(&config)?;
+    let manifest = unpack_and_verify(&arguments.file, staging.path(), secret)?;
+    ensure!(
+        manifest.account == config.account,
+        "the backup is of account {}; set account_id to that, since its ARNs and policies name it",
+        manifest.account
+    );
+    let report = runtime::block_on(keys::adapt(
+        &config,
+        staging.path(),
+        &manifest,
+        secret,
+        arguments.accept_loss,
+    ))?;
+    staging.put_in_place()?;
+
+    let mut lines = vec![format!(
+        "Restored the backup of {} into {}.",
+        manifest.created_at,
+        config.data_dir.display()
+    )];
+    if report.recovered_data_keys > 0 {
+        lines.push(format!(
+            "Moved {} data key(s) to the device {:?} with the recovery key.",
+            report.recovered_data_keys, config.default_device
+        ));
+    }
+    if report.lost_data_keys > 0 {
+        lines.push(format!(
+            "{} secret(s) or credential(s) cannot be opened any more.",
+            report.lost_data_keys
+        ));
+    }
+    if !report.lost_certificate_authorities.is_empty() {
+        lines.push("These CAs' keys cannot come along. They keep their records and last CRL, in the state FAILED:".into());
+    }
+    lines.extend(
+        report.lost_certificate_authorities.iter().map(|ca| format!("  {} ({})", ca.name, ca.arn)),
+    );
+    lines.push(
+        "Revocations, deletions and removed credentials since the backup are undone; repeat them."
+            .into(),
+    );
+    output.print(&json!(report), || {
+        lines.iter().map(|line| printable(line) + "\n").collect::<String>()
+    })
+}
+
+fn unpack_and_verify(
+    file: &Path,
+    dir: &Path,
+    secret: Option<&RecoverySecret>,
+) -> anyhow::Result<Manifest> {
+    let verify = || {
+        let (source, mut progress) = (File::open(file)?, Progress::if_slow("Verifying bytes"));
+        let total = source.metadata()?.len();
+        let manifest = backup::unpack(source, dir, |done| progress.set(done, total.max(done)))?;
+        let read = |tx: &store::Tx<'_>| {
+            let coverage =
+                secret.map(|secret| recovery_coverage(tx, &secret.fingerprint)).transpose()?;
+            Ok((checkpoints::latest(tx)?, checkpoints::public_keys(tx)?, coverage))
+        };
+        if let Some((stored, keys, coverage)) = store::inspect(&dir.join(DATABASE_FILE), read)? {
+            ensure!(
+                coverage.is_none_or(|(all, missing)| all == 0 || missing < all),
+                "it was not made with this recovery key"
+            );
+            let (log, keys) =
+                (dir.join(audit::FOLDER), keys.into_iter().map(|(key, _)| key).collect());
+            // The log was like this when the backup was made, which is no reason to lose the data.
+            if let Err(error) =
+                audit::verify(&log, &Expectations { stored, keys, ..Default::default() })
+            {
+                warn(&error.to_string());
+            }
+        }
+        anyhow::Ok(manifest)
+    };
+    verify().with_context(|| format!("cannot use the backup {}", file.display()))
+}
