@@ -68,7 +68,7 @@ pub struct Options {
 
 impl Services {
     pub fn new(core: Core, options: Options) -> Arc<Self> {
-        let core = Arc::new(core);
+        let (core, jobs) = (Arc::new(core), Jobs::default());
         let secrets = Arc::new(secrets_manager::SecretsManager::new(
             core.clone(),
             options.rotations,
@@ -78,10 +78,10 @@ impl Services {
         let checkpoints =
             Arc::new(admin::Checkpoints::new(core.clone(), options.checkpoint_interval));
         Arc::new(Self {
-            jobs: Jobs::default(),
             backups: admin::Backups::new(core.clone(), checkpoints.clone()),
             checkpoints,
-            admin: admin::Admin::new(core.clone()),
+            admin: admin::Admin::new(core.clone(), jobs.stop.clone()),
+            jobs,
             private_ca: private_ca::PrivateCa::new(core.clone(), options.private_ca),
             bin: recycle_bin::RecycleBin::new(core.clone(), secrets.clone(), kv.clone()),
             secrets,

@@ -105,7 +105,9 @@ impl Admin {
         let mut through = self.core.audit.head().await?.seq;
         // The one line that is always new is the record of the caller's last read.
         for _ in 0..POLLS {
-            if after.is_none_or(|after| through > after.saturating_add(1)) {
+            if after.is_none_or(|after| through > after.saturating_add(1))
+                || self.stop.is_cancelled()
+            {
                 break;
             }
             tokio::time::sleep(POLL_INTERVAL).await;

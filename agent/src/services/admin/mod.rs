@@ -12,6 +12,8 @@ pub mod wire;
 
 use std::sync::Arc;
 
+use tokio_util::sync::CancellationToken;
+
 pub use backups::Backups;
 pub use checkpoints::Checkpoints;
 pub use keys::{find_key, key_arn};
@@ -71,10 +73,11 @@ pub const API: Api = Api {
 pub struct Admin {
     core: Arc<Core>,
     started_at: jiff::Timestamp,
+    stop: CancellationToken,
 }
 
 impl Admin {
-    pub fn new(core: Arc<Core>) -> Self {
-        Self { started_at: core.clock.now(), core }
+    pub fn new(core: Arc<Core>, stop: CancellationToken) -> Self {
+        Self { started_at: core.clock.now(), core, stop }
     }
 }

@@ -143,9 +143,9 @@ class Agent:
 class DevAgent(Agent):
     """`keyward dev`, with a clock that the test can move."""
 
-    def __init__(self, root, backend="softhsm", environment=None):
+    def __init__(self, root, backend="softhsm", environment=None, options=()):
         super().__init__(root, environment)
-        self.backend = backend
+        self.backend, self.options = backend, options
         self.offset = 0
         self.variables = {}
 
@@ -156,7 +156,7 @@ class DevAgent(Agent):
 
     def _arguments(self):
         clock = ("--time-offset-file", self.root / "offset")
-        return ("dev", "--dir", self.dir, "--backend", self.backend, *clock)
+        return ("dev", "--dir", self.dir, "--backend", self.backend, *clock, *self.options)
 
     def _is_serving(self):
         if "Serving on" not in self.log():
@@ -199,6 +199,15 @@ class ServedAgent(Agent):
         assert re.fullmatch(r"keyward: .+\n", result.stderr), result.stderr
         return result.stderr
 
+    def reload(self, succeeds=True):
+        def outcomes():
+            return re.findall("reloaded|the reload failed", self.log())
+
+        before = len(outcomes())
+        self.process.send_signal(signal.SIGHUP)
+        [outcome] = wait_for(lambda: outcomes()[before:], "the reload")
+        assert (outcome == "reloaded") == succeeds, self.log()
+
     def with_administrator(self):
         """Makes the access key that `client` uses by default."""
         everything = {"Effect": "Allow", "Action": "*", "Resource": "*"}
@@ -209,8 +218,8 @@ class ServedAgent(Agent):
         return ("serve", "--config", self.config_file)
 
     def _is_serving(self):
-        if not (line := re.search(r" serving .*\n", self.log())):
+        if not (line := re.search(r"\bserving\b.*\n", self.log())):
             return False
-        self.addresses = dict(re.findall(r"(plain|tls|public)=(\S+)", line[0]))
+        self.addresses = dict(re.findall(r'(plain|tls|public)(?:=|":")([^\s"]+)', line[0]))
         self.url = f"http://{self.addresses['plain']}"
         return True
