@@ -6,7 +6,7 @@ JAVASCRIPT := agent/tests/clients/javascript
 DEV_ARGS :=
 PYTEST_ARGS :=
 
-.PHONY: dev build release deb test test-install lint test-rust test-clients packages test-packages
+.PHONY: dev build release deb test test-install test-crashes fuzz bench lint test-rust test-clients packages test-packages
 .NOTPARALLEL:
 
 dev: build
@@ -28,8 +28,17 @@ test-install: deb $(PYTHON_TOOLS) | test-packages
 	KEYWARD_BINARY=$(CURDIR)/target/release/keyward $(VENV)/bin/pytest -m "install or not install" \
 		agent/tests/clients/operations/test_package.py
 
+# 500 rounds on each device.
+test-crashes: build $(PYTHON_TOOLS) | test-packages
+	KEYWARD_CRASH_ROUNDS=500 $(VENV)/bin/pytest -n 3 --dist load -rP \
+		agent/tests/clients/reliability/test_crashes.py
+
+fuzz: packages
+	fuzz/run 600
+
 lint: $(PYTHON_TOOLS) | test-packages
 	cargo fmt --check
+	rustfmt --check --edition 2024 fuzz/fuzz_targets/*.rs
 	cargo clippy --locked --all-targets -- -D warnings
 	$(VENV)/bin/ruff check
 	$(VENV)/bin/ruff format --check

@@ -12,7 +12,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::files::{self, AtomicFile};
-use crate::store::DATABASE_FILE;
+use crate::store::{DATABASE_FILE, DataDir};
 
 pub const FOLDERS: [&str; 2] = [crate::audit::FOLDER, "buckets"];
 const MANIFEST: &str = "manifest.json";
@@ -124,6 +124,45 @@ pub fn unpack(
     }
     ensure!(hashes.contains_key(DATABASE_FILE), "it holds no database");
     Ok(manifest)
+}
+
+/// Copies what a backup would hold from the data directory of an agent that is not running.
+pub fn copy_directory(source: &Path, dir: &Path, account: &str) -> anyhow::Result<Manifest> {
+    let database = source.join(DATABASE_FILE).metadata().context("it holds no database")?;
+    let _lock = DataDir::lock(source)?;
+    let mut parts = vec![DATABASE_FILE.to_owned(), format!("{DATABASE_FILE}-wal")];
+    parts.retain(|name| source.join(name).exists());
+    FOLDERS.into_iter().try_for_each(|folder| list_folder(source, folder, &mut parts))?;
+    for name in parts {
+        copy_out(&mut File::open(source.join(&name))?, &dir.join(&name), |_| ())?;
+    }
+    let created_at = database.modified()?.try_into()?;
+    Ok(Manifest { format: FORMAT, account: account.to_owned(), created_at, files: BTreeMap::new() })
+}
+
+/// Adds the names of the files below `folder`. A bucket may be a link to a folder elsewhere.
+pub fn list_folder(data_dir: &Path, folder: &str, names: &mut Vec<String>) -> io::Result<()> {
+    if !data_dir.join(folder).is_dir() {
+        return Ok(());
+    }
+    for entry in std::fs::read_dir(data_dir.join(folder))? {
+        let entry = entry?;
+        // Files that are still being written start with a dot.
+        let Some(name) = entry
+            .file_name()
+            .to_str()
+            .filter(|name| !name.starts_with('.'))
+            .map(|name| format!("{folder}/{name}"))
+        else {
+            continue;
+        };
+        match entry.file_type()? {
+            kind if kind.is_file() => names.push(name),
+            kind if kind.is_dir() || folder == "buckets" => list_folder(data_dir, &name, names)?,
+            _ => {}
+        }
+    }
+    Ok(())
 }
 
 fn belongs(name: &str) -> bool {

@@ -1,6 +1,7 @@
 //! The checks that all JSON input passes before it is interpreted.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::fmt;
 
@@ -10,6 +11,8 @@ use serde::de::{
 };
 
 pub const MAX_DEPTH: usize = 32;
+/// Each may take hundreds of times its size once it is parsed.
+const MAX_VALUES: usize = 50_000;
 
 #[derive(Debug, thiserror::Error)]
 pub enum JsonError {
@@ -23,7 +26,7 @@ pub enum JsonError {
 
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, JsonError> {
     let mut reader = serde_json::Deserializer::from_slice(bytes);
-    Structure { depth: 0 }
+    Structure { depth: 0, values: &Cell::new(0) }
         .deserialize(&mut reader)
         .and_then(|()| reader.end())
         .map_err(|error| JsonError::Malformed(error.to_string()))?;
@@ -51,28 +54,32 @@ pub fn without_values(message: &str) -> String {
     }
 }
 
-/// Walks a document, refusing deep nesting and keys that appear twice in one object.
+/// Walks a document, refusing deep nesting, too many values, and keys that appear twice in one object.
 #[derive(Clone, Copy)]
-struct Structure {
+struct Structure<'a> {
     depth: usize,
+    values: &'a Cell<usize>,
 }
 
 #[derive(Deserialize, PartialEq, Eq, Hash)]
 struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
 
-impl Structure {
+impl Structure<'_> {
     fn nested<E: Error>(self) -> Result<Self, E> {
         if self.depth == MAX_DEPTH {
             return Err(E::custom(format!("nested deeper than {MAX_DEPTH} levels")));
         }
-        Ok(Self { depth: self.depth + 1 })
+        Ok(Self { depth: self.depth + 1, ..self })
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Structure {
+impl<'de> DeserializeSeed<'de> for Structure<'_> {
     type Value = ();
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        if self.values.replace(self.values.get() + 1) == MAX_VALUES {
+            return Err(D::Error::custom(format!("more than {MAX_VALUES} values")));
+        }
         deserializer.deserialize_any(self)
     }
 }
@@ -83,7 +90,7 @@ macro_rules! accept_scalars {
     };
 }
 
-impl<'de> Visitor<'de> for Structure {
+impl<'de> Visitor<'de> for Structure<'_> {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

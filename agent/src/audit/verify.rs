@@ -124,6 +124,9 @@ fn follow_chain(
     mut claims: Claims,
 ) -> Result<Head, String> {
     let first = expected.first();
+    if let Some(early) = expected.known.iter().find(|head| head.seq < first - 1) {
+        return Err(format!("line {} is expected, but checking starts at line {first}", early.seq));
+    }
     let mut head = (first == 1).then(Head::start);
     // Line 0 is the start of every chain.
     claims.retain(|(seq, hash, _)| *seq >= first || (first == 1 && *hash != Head::start().hash));
@@ -132,6 +135,9 @@ fn follow_chain(
         let start = || link().filter(|link| link.seq == first).map(|link| Head { seq: first - 1, hash: link.prev });
         let Some(before) = head.take().or_else(start) else { return Continue(()) };
         let before = head.insert(before);
+        if expected.known.iter().any(|known| known.seq == before.seq && known.hash != before.hash) {
+            return Break(Err(format!("it has been rebuilt: line {} is not the one that was expected", before.seq)));
+        }
         if expected.last.as_ref().is_some_and(|last| before.seq >= last.seq) { return Break(Ok(())); }
         *before = match before.followed_by(line) {
             Ok(next) => next,

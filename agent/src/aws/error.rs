@@ -65,6 +65,11 @@ impl ApiError {
         }
     }
 
+    /// SDKs retry this, after a pause.
+    pub fn throttled(message: &str) -> Self {
+        Self::new("ThrottlingException", message)
+    }
+
     /// SDKs retry this.
     pub fn unavailable(message: &str, cause: impl ToString) -> Self {
         Self {

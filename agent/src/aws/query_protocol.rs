@@ -11,6 +11,8 @@ use super::{ApiError, rest_protocol};
 
 const NAMESPACE: &str = "https://sts.amazonaws.com/doc/2011-06-15/";
 
+const MAX_FORM_BYTES: usize = 16 * 1024;
+
 pub fn is_used_by(head: &Parts) -> bool {
     let is_form = head
         .headers
@@ -24,6 +26,11 @@ pub fn is_used_by(head: &Parts) -> bool {
 }
 
 pub fn members(head: &Parts, body: &[u8]) -> Result<Vec<u8>, ApiError> {
+    if body.len() > MAX_FORM_BYTES {
+        return Err(ApiError::constraint(format!(
+            "the form is larger than {MAX_FORM_BYTES} bytes"
+        )));
+    }
     let form = format!("{}&{}", head.uri.query().unwrap_or(""), String::from_utf8_lossy(body));
     let pairs = rest_protocol::query(&form).filter(|(name, _)| !name.starts_with("X-Amz-"));
     json_protocol::encode(&pairs.map(|(name, value)| (name, value.into())).collect::<Map<_, _>>())

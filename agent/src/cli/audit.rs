@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use clap::Subcommand;
 use serde_json::{Value, json};
 
@@ -90,10 +90,17 @@ async fn verify(arguments: Verify, client: &Client, output: Output) -> anyhow::R
             let keys = pem::decode_all(Label::PublicKey, &input::read(&file)?)
                 .and_then(|all| all.iter().map(|der| PublicKey::from_der(der)).collect());
             let keys = keys.with_context(|| format!("cannot use {}", file.display()))?;
-            json!(VerifiedLog::from(audit::verify(
+            let is_anchored = !expect.is_empty();
+            let verified = audit::verify(
                 &dir,
-                &Expectations { from, known: expect, keys, ..Default::default() }
-            )?))
+                &Expectations { from, known: expect, keys, ..Default::default() },
+            )?;
+            ensure!(
+                is_anchored || verified.checkpoints > 0,
+                "the log in {} has no checkpoint, so anyone could have written it; give --expect",
+                dir.display()
+            );
+            json!(VerifiedLog::from(verified))
         }
     };
     let summary = format!(

@@ -1,5 +1,6 @@
 //! `keyward doctor`. It logs in to nothing, and may run beside the agent.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -107,13 +108,15 @@ impl Report {
     }
 
     fn examine_records(&mut self, tx: &Tx<'_>, config: &Config) -> Result<(), StoreError> {
-        let mut unknown: Vec<_> = registry::live_keys(tx)?
-            .into_iter()
-            .map(|held| held.device)
-            .filter(|name| !config.devices.contains_key(name))
-            .collect();
-        unknown.sort();
-        unknown.dedup();
+        let in_use: BTreeSet<_> =
+            registry::live_keys(tx)?.into_iter().map(|held| held.device).collect();
+        let (known, unknown): (Vec<_>, Vec<_>) =
+            in_use.iter().partition(|name| config.devices.contains_key(*name));
+        for name in
+            known.into_iter().filter(|name| !crate::keys::is_pinned(&config.device_dir(name)))
+        {
+            self.add("keys", [Finding::fault(format!("the record of which device {name:?} is has been removed"), "start the agent only with the device that made the keys, or run `keyward restore`")]);
+        }
         self.add(
             "keys",
             unknown.iter().map(|name| {

@@ -12,6 +12,7 @@ pub fn run_agent(
     agent: impl AsyncFnOnce(StopSignals) -> anyhow::Result<ExitCode>,
 ) -> anyhow::Result<ExitCode> {
     super::logging::start(default_level)?;
+    return_large_buffers_at_once();
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {
         agent(StopSignals {
@@ -22,6 +23,14 @@ pub fn run_agent(
     });
     runtime.shutdown_timeout(Duration::from_secs(1));
     outcome
+}
+
+/// Left to itself, glibc keeps freed buffers of megabytes for each thread.
+fn return_large_buffers_at_once() {
+    // SAFETY: it only sets a number in the allocator.
+    #[cfg(target_env = "gnu")]
+    #[allow(unsafe_code)]
+    let _ = unsafe { nix::libc::mallopt(nix::libc::M_MMAP_THRESHOLD, 128 * 1024) };
 }
 
 /// For a command that is not the agent.

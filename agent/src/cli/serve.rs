@@ -47,6 +47,8 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         }
         tracing::info!("stopping");
         notify(&[NotifyState::Stopping]);
+        // New clients are refused, instead of waiting for an agent that will not come.
+        service.sockets = Sockets::default();
         agent.shut_down().await;
         Ok(ExitCode::SUCCESS)
     })

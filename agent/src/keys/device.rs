@@ -100,10 +100,7 @@ impl Device {
         id: KeyId,
         algorithm: KeyAlgorithm,
     ) -> Result<SigningKey, DeviceError> {
-        self.call_within("generate", GENERATION_TIMEOUT, move |backend| {
-            backend.generate_signing_key(id, algorithm)
-        })
-        .await
+        self.generate(id, move |backend| backend.generate_signing_key(id, algorithm)).await
     }
 
     /// Returns only a signature that the key's public half has verified.
@@ -155,7 +152,7 @@ impl Device {
 
     /// Uses the best method that survives a real round trip, since mechanism lists promise too much.
     pub async fn generate_wrapping_key(&self, id: KeyId) -> Result<WrappingKey, DeviceError> {
-        self.call_within("generate", GENERATION_TIMEOUT, move |backend| {
+        self.generate(id, move |backend| {
             let mut failures = Vec::new();
             for method in backend.wrap_methods() {
                 match prove_method(backend, id, method) {
@@ -243,6 +240,23 @@ impl Device {
         work: impl FnOnce(&dyn Backend) -> Result<T, DeviceError> + Send + 'static,
     ) -> Result<T, DeviceError> {
         self.call_within(name, Duration::ZERO, work).await
+    }
+
+    /// A key that comes after its caller has given up may have no record any more, so it is undone.
+    async fn generate<K: Send + 'static>(
+        &self,
+        id: KeyId,
+        work: impl FnOnce(&dyn Backend) -> Result<K, DeviceError> + Send + 'static,
+    ) -> Result<K, DeviceError> {
+        let (is_awaited, _awaiting) = oneshot::channel::<()>();
+        self.call_within("generate", GENERATION_TIMEOUT, move |backend| {
+            let outcome = work(backend);
+            if is_awaited.is_closed() {
+                backend.destroy(id)?;
+            }
+            outcome
+        })
+        .await
     }
 
     /// Allows `work` the longer of `needed` and the configured timeout.

@@ -16,6 +16,10 @@ pub fn unpin(state_dir: &std::path::Path) {
     }
 }
 
+pub fn is_pinned(state_dir: &std::path::Path) -> bool {
+    [TOKEN_FILE, TPM_FILE].iter().any(|name| state_dir.join(name).exists())
+}
+
 pub struct PinnedIdentity(pub PathBuf);
 
 impl PinnedIdentity {
@@ -23,7 +27,7 @@ impl PinnedIdentity {
     pub fn check(&self, identity: &str, other: &str) -> Result<(), DeviceError> {
         match fs::read_to_string(&self.0) {
             Ok(pinned) if pinned.trim() != identity.trim() => Err(DeviceError::Locked(format!(
-                "{other}: it is not the one pinned in {}; delete that file only if you mean to change devices",
+                "{other}: it is not the one pinned in {}; if that one is lost, run `keyward restore` with the recovery key",
                 self.0.display()
             ))),
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(self.unusable(&error)),

@@ -17,7 +17,7 @@ use std::fmt;
 use std::str::FromStr;
 
 pub use device::{Device, DeviceSettings, Driver};
-pub use identity::unpin;
+pub use identity::{is_pinned, unpin};
 pub use login::CredentialSource;
 pub use sealing::DataKey;
 

@@ -6,21 +6,25 @@ use hyper::http::request::Parts;
 use hyper::{Response, StatusCode};
 
 use super::body::Body;
+use super::connection::Client;
 use super::protocols::{Found, find_operation};
 use super::router::Router;
-use crate::auth::{Authenticated, Caller, Origin, Scope};
+use super::turns::Turn;
+use crate::auth::{Authenticated, Caller, Scope};
 use crate::aws::ApiError;
 use crate::aws::json_protocol::{self, REGION_HEADER};
 use crate::aws::rest_protocol;
+use crate::memory::Share;
 use crate::services::roles_anywhere::{CREATE_SESSION, SESSIONS};
 use crate::services::{Api, Call, Operation, Trail};
 
 /// A request whose caller and operation are known.
 struct Accepted<'a> {
-    body: Body<'a>,
+    body: Body,
     caller: Caller,
     region: String,
     operation: &'static Operation,
+    turn: Turn<'a>,
 }
 
 impl Router {
@@ -28,44 +32,60 @@ impl Router {
         &self,
         head: &Parts,
         body: Incoming,
-        origin: &Origin,
+        client: &Client,
     ) -> Response<Bytes> {
         let (protocol, found) = find_operation(head);
         let action = found.as_ref().map_or("unknown".to_owned(), |(api, operation)| {
             format!("{}:{}", api.service, operation.name)
         });
-        let trail = Trail::new(&self.services.core, origin, &action);
+        let trail = Trail::new(&self.services.core, &client.origin, &action);
         let request_id = trail.request_id.clone();
-        let outcome = match self.accept(head, body, origin, found, &trail).await {
+        let mut share = Share::default();
+        let outcome = match self.accept(head, body, client, found, &trail).await {
             Err(error) => trail.finish(Err(error)).await,
-            Ok(Accepted { body, caller, region, operation }) => {
-                let call =
-                    Call::new(trail, caller, origin.clone(), &region, action, operation.effect);
+            Ok(Accepted { body, caller, region, operation, turn: _turn }) => {
+                let call = Call::new(
+                    trail,
+                    caller,
+                    client.origin.clone(),
+                    &region,
+                    action,
+                    operation.effect,
+                );
                 let run = async {
-                    operation
+                    let reply = operation
                         .perform(&self.services, &call, &protocol.members(head, &body.bytes)?)
-                        .await
+                        .await?;
+                    call.make_room_for_reply(reply.len()).map(|()| reply)
                 };
-                call.finish(run.await).await
+                let outcome = call.finish(run.await).await;
+                share = call.into_share();
+                outcome
             }
         };
-        protocol.response(outcome, &request_id)
+        protocol.response(outcome, &request_id).map(|reply| share.kept_with(reply))
     }
 
     pub(super) async fn create_session(
         &self,
         head: &Parts,
         body: Incoming,
-        origin: &Origin,
+        client: &Client,
     ) -> Response<Bytes> {
-        let trail = Trail::new(&self.services.core, origin, CREATE_SESSION);
+        let trail = Trail::new(&self.services.core, &client.origin, CREATE_SESSION);
         let request_id = trail.request_id.clone();
-        let outcome = match self.bodies.read(body).await {
+        let admit = async {
+            Ok((
+                self.read(body, client).await?,
+                self.turns.take(&format!("{:?}", client.place.source())).await?,
+            ))
+        };
+        let outcome = match admit.await {
             Err(error) => trail.finish(Err(error)).await,
-            Ok(body) => {
+            Ok((body, _turn)) => {
                 self.services
                     .anywhere
-                    .create_session(trail, origin, &self.regions, head, &body.bytes)
+                    .create_session(trail, &client.origin, &self.regions, head, &body.bytes)
                     .await
             }
         };
@@ -80,14 +100,15 @@ impl Router {
         &self,
         head: &Parts,
         body: Incoming,
-        origin: &Origin,
+        client: &Client,
         found: Found,
         trail: &Trail,
     ) -> Result<Accepted<'_>, ApiError> {
-        let (body, Authenticated { caller, signature, .. }) =
-            self.read_and_authenticate(head, body, origin, trail).await?;
+        let (body, Authenticated { caller, signature, .. }, turn) =
+            self.read_and_authenticate(head, body, client, trail).await?;
         let (api, operation) = found?;
         Ok(Accepted {
+            turn,
             body,
             caller,
             region: self.region(head, api, signature.map(|(_, scope)| scope))?,

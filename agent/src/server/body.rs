@@ -3,33 +3,29 @@
 use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::{Body as _, Incoming};
-use tokio::sync::{Semaphore, SemaphorePermit};
+
 use zeroize::Zeroizing;
 
 use crate::aws::ApiError;
 use crate::config::Limits;
-
-/// Every connection may hold this much, so that large bodies cannot crowd out ordinary ones.
-const OWN_BYTES: usize = 32 * 1024;
-const SHARED_BYTES: usize = 64 << 20;
+use crate::memory::{Memory, OWN_BYTES, Share};
 
 pub struct BodyReader {
     limits: Limits,
-    shared: Semaphore,
+    memory: Memory,
 }
 
-/// Gives its share of memory back when dropped.
-pub struct Body<'a> {
+pub struct Body {
     pub bytes: Zeroizing<Vec<u8>>,
-    _shares: Vec<SemaphorePermit<'a>>,
+    _share: Share,
 }
 
 impl BodyReader {
-    pub fn new(limits: Limits) -> Self {
-        Self { limits, shared: Semaphore::new(SHARED_BYTES) }
+    pub fn new(limits: Limits, memory: Memory) -> Self {
+        Self { limits, memory }
     }
 
-    pub async fn read(&self, incoming: Incoming) -> Result<Body<'_>, ApiError> {
+    pub async fn read(&self, incoming: Incoming) -> Result<Body, ApiError> {
         let slow = || {
             ApiError::new("RequestTimeoutException", "the request's body did not arrive in time")
                 .with_status(StatusCode::REQUEST_TIMEOUT)
@@ -39,7 +35,7 @@ impl BodyReader {
             .map_err(|_| slow())?
     }
 
-    async fn collect(&self, mut incoming: Incoming) -> Result<Body<'_>, ApiError> {
+    async fn collect(&self, mut incoming: Incoming) -> Result<Body, ApiError> {
         let limit = self.limits.body_bytes;
         let too_large = || {
             ApiError::new(
@@ -54,7 +50,7 @@ impl BodyReader {
             .ok_or_else(too_large)?;
         let mut body = Body {
             bytes: Zeroizing::new(Vec::with_capacity(announced.min(OWN_BYTES))),
-            _shares: Vec::new(),
+            _share: Share::default(),
         };
         while let Some(frame) = incoming.frame().await {
             let frame = frame.map_err(|_| {
@@ -74,16 +70,13 @@ impl BodyReader {
     }
 
     /// Moves to a larger buffer by hand, so that the old one is wiped.
-    fn grow<'a>(&'a self, body: &mut Body<'a>, capacity: usize) -> Result<(), ApiError> {
-        let extra = capacity.saturating_sub(body.bytes.capacity().max(OWN_BYTES));
-        let share =
-            u32::try_from(extra).ok().and_then(|extra| self.shared.try_acquire_many(extra).ok());
-        body._shares.push(share.ok_or_else(|| {
-            ApiError::new("ThrottlingException", "too many large requests are under way")
-        })?);
-        let mut larger = Zeroizing::new(Vec::with_capacity(capacity));
-        larger.extend_from_slice(&body.bytes);
-        body.bytes = larger;
+    fn grow(&self, body: &mut Body, capacity: usize) -> Result<(), ApiError> {
+        let mut larger = Body {
+            _share: self.memory.reserve(capacity)?,
+            bytes: Zeroizing::new(Vec::with_capacity(capacity)),
+        };
+        larger.bytes.extend_from_slice(&body.bytes);
+        *body = larger;
         Ok(())
     }
 }

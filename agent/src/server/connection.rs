@@ -11,22 +11,23 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::sync::OwnedSemaphorePermit;
+
 use tokio::time::Sleep;
 
+use super::places::Place;
 use super::router::{Router, Routes};
 use crate::auth::Origin;
 
 const MAX_HEAD_BYTES: usize = 32 * 1024;
 const MAX_HEADERS: usize = 100;
-const READ_BUFFER_BYTES: usize = 64 * 1024;
+const READ_BUFFER_BYTES: usize = MAX_HEAD_BYTES + 4096;
 
 /// An admitted connection. It keeps its place until its last request has finished.
 pub struct Client {
     pub router: Arc<Router>,
     pub routes: Routes,
     pub origin: Origin,
-    pub _place: OwnedSemaphorePermit,
+    pub place: Place,
 }
 
 pub async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, client: Client) {
@@ -36,7 +37,9 @@ pub async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         // A task of its own, so that a client who hangs up cannot stop a change before it is audited.
         let (tasks, client) = (&client.router.jobs.tasks, client.clone());
         tasks.spawn(async move {
-            client.router.respond(request, client.routes, &client.origin).await.map(Full::new)
+            let response = client.router.respond(request, &client).await;
+            client.place.end_work();
+            response.map(Full::new)
         })
     });
     let mut builder = http1::Builder::new();

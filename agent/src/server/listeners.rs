@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use rustix::net::SendFlags;
 use tokio::net::{TcpListener, TcpStream, UnixListener};
-use tokio::sync::Semaphore;
+
 use tokio_rustls::TlsAcceptor;
 
 use super::connection::{self, Client};
+use super::places::Places;
 use super::router::{Router, Routes};
 use super::{Addresses, peer};
 use crate::auth::Origin;
@@ -43,7 +44,7 @@ impl Listeners {
                 let Some((stream, _)) = accepted(socket.accept().await).await else { continue };
                 let Ok(peer) = peer::credentials(&stream) else { continue };
                 if let Some(client) = gate.admit(&stream, Origin::Socket(peer)) {
-                    gate.router.jobs.tasks.spawn(connection::serve(stream, client));
+                    gate.spawn(client, |client| connection::serve(stream, client));
                 }
             }
         });
@@ -65,16 +66,12 @@ impl Listeners {
 struct Gate {
     router: Arc<Router>,
     routes: Routes,
-    places: Arc<Semaphore>,
+    places: Arc<Places>,
 }
 
 impl Gate {
     fn new(router: &Arc<Router>, routes: Routes) -> Self {
-        Self {
-            router: router.clone(),
-            routes,
-            places: Arc::new(Semaphore::new(router.limits.connections)),
-        }
+        Self { router: router.clone(), routes, places: Places::new(router.limits.connections) }
     }
 
     fn run(self, accept_loop: impl Future<Output = ()> + Send + 'static) {
@@ -84,8 +81,19 @@ impl Gate {
             .spawn(self.router.jobs.stop.clone().run_until_cancelled_owned(accept_loop));
     }
 
+    fn spawn<F: Future<Output = ()> + Send + 'static>(
+        &self,
+        client: Client,
+        serve: impl FnOnce(Client) -> F,
+    ) {
+        self.router
+            .jobs
+            .tasks
+            .spawn(client.place.evicted().run_until_cancelled_owned(serve(client)));
+    }
+
     fn admit(&self, stream: impl AsFd, origin: Origin) -> Option<Client> {
-        let Ok(place) = self.places.clone().try_acquire_owned() else {
+        let Some(place) = self.places.take(&origin) else {
             if !matches!(origin, Origin::Tcp { tls: true, .. }) {
                 let _ = rustix::net::send(
                     stream,
@@ -95,7 +103,7 @@ impl Gate {
             }
             return None;
         };
-        Some(Client { router: self.router.clone(), routes: self.routes, origin, _place: place })
+        Some(Client { router: self.router.clone(), routes: self.routes, origin, place })
     }
 }
 
@@ -108,9 +116,9 @@ async fn accept_tcp(listener: TcpListener, gate: Gate, acceptor: Option<TlsAccep
         };
         let _ = stream.set_nodelay(true);
         match acceptor.clone() {
-            Some(acceptor) => gate.router.jobs.tasks.spawn(serve_tls(stream, acceptor, client)),
-            None => gate.router.jobs.tasks.spawn(connection::serve(stream, client)),
-        };
+            Some(acceptor) => gate.spawn(client, |client| serve_tls(stream, acceptor, client)),
+            None => gate.spawn(client, |client| connection::serve(stream, client)),
+        }
     }
 }
 

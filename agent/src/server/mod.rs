@@ -4,13 +4,16 @@ mod aws_api;
 mod body;
 mod connection;
 mod listeners;
+
 mod ocsp;
 mod peer;
+mod places;
 mod protocols;
 mod public;
 mod router;
 mod sockets;
 mod tls;
+mod turns;
 mod vault_api;
 
 use std::net::SocketAddr;
@@ -91,6 +94,9 @@ impl Agent {
             tracing::warn!("stopping with {} requests or jobs unfinished", tasks.len());
         }
         let core = &self.services.core;
+        if let Err(error) = core.summarize_strangers().await {
+            tracing::warn!("cannot sum up omitted refusals: {}", error.reason());
+        }
         if let Err(error) = self.services.checkpoints.make().await {
             tracing::warn!("the audit log ends without a checkpoint: {}", error.reason());
         }
@@ -136,6 +142,8 @@ impl Agent {
             envelope,
             audit,
             requests: Default::default(),
+            strangers: Default::default(),
+            memory: crate::memory::Memory::new(config.limits.body_bytes),
         };
 
         let addresses = listeners.addresses()?;

@@ -9,8 +9,11 @@ use hyper::http::request::Parts;
 use hyper::{Method, Request, Response, StatusCode};
 
 use super::body::{Body, BodyReader};
+use super::connection::Client;
+
 use super::public::{self, PublicRoutes};
-use crate::auth::{Authenticated, Authenticator, Origin};
+use super::turns::{Turn, Turns};
+use crate::auth::{Authenticated, Authenticator};
 use crate::aws::ApiError;
 use crate::config::{Limits, Regions};
 use crate::services::roles_anywhere::SESSIONS;
@@ -30,7 +33,9 @@ pub struct Router {
     pub(super) services: Arc<Services>,
     authenticator: Authenticator,
     pub(super) regions: Regions,
-    pub(super) bodies: BodyReader,
+    bodies: BodyReader,
+
+    pub(super) turns: Turns,
     pub(super) public: PublicRoutes,
 }
 
@@ -44,7 +49,8 @@ impl Router {
         Self {
             jobs: services.jobs.clone(),
             public: PublicRoutes::new(services.clone()),
-            bodies: BodyReader::new(limits),
+            bodies: BodyReader::new(limits, services.core.memory.clone()),
+            turns: Turns::new(limits.connections),
             services,
             authenticator,
             regions,
@@ -52,12 +58,7 @@ impl Router {
         }
     }
 
-    pub async fn respond(
-        &self,
-        request: Request<Incoming>,
-        routes: Routes,
-        origin: &Origin,
-    ) -> Response<Bytes> {
+    pub async fn respond(&self, request: Request<Incoming>, client: &Client) -> Response<Bytes> {
         let ((head, body), started) = (request.into_parts(), Instant::now());
         let timed = |name, response: Response<Bytes>| {
             let outcome = if response.status().is_success() { "success" } else { "error" };
@@ -79,17 +80,17 @@ impl Router {
                 .await,
             );
         }
-        match routes {
+        match client.routes {
             Routes::All if head.uri.path().starts_with(protocol::PREFIX) => {
-                self.respond_as_vault(&head, body, origin).await
+                self.respond_as_vault(&head, body, client).await
             }
             Routes::All if SESSIONS.matches(&head).is_some() => {
-                self.create_session(&head, body, origin).await
+                self.create_session(&head, body, client).await
             }
             Routes::All if head.method == Method::GET && head.uri.path() == "/metrics" => {
-                self.metrics(&head, body, origin).await
+                self.metrics(&head, body, client).await
             }
-            Routes::All => self.respond_as_aws(&head, body, origin).await,
+            Routes::All => self.respond_as_aws(&head, body, client).await,
             Routes::Public => public::plain_text(
                 StatusCode::NOT_FOUND,
                 "this listener serves only health, CRLs, OCSP and CA certificates",
@@ -97,14 +98,20 @@ impl Router {
         }
     }
 
-    async fn metrics(&self, head: &Parts, body: Incoming, origin: &Origin) -> Response<Bytes> {
+    async fn metrics(&self, head: &Parts, body: Incoming, client: &Client) -> Response<Bytes> {
         const ACTION: &str = "keyward:GetMetrics";
-        let trail = Trail::new(&self.services.core, origin, ACTION);
-        let outcome = match self.read_and_authenticate(head, body, origin, &trail).await {
+        let trail = Trail::new(&self.services.core, &client.origin, ACTION);
+        let outcome = match self.read_and_authenticate(head, body, client, &trail).await {
             Err(error) => trail.finish(Err(error)).await,
-            Ok((_, Authenticated { caller, .. })) => {
-                let call =
-                    Call::new(trail, caller, origin.clone(), "", ACTION.into(), Effect::Reads);
+            Ok((_, Authenticated { caller, .. }, _turn)) => {
+                let call = Call::new(
+                    trail,
+                    caller,
+                    client.origin.clone(),
+                    "",
+                    ACTION.into(),
+                    Effect::Reads,
+                );
                 call.finish(self.services.metrics(&call).await).await
             }
         };
@@ -117,31 +124,40 @@ impl Router {
         }
     }
 
+    pub(super) async fn read(&self, body: Incoming, client: &Client) -> Result<Body, ApiError> {
+        self.bodies.read(body).await.inspect(|_| client.place.begin_work())
+    }
+
     pub(super) async fn read_and_authenticate(
         &self,
         head: &Parts,
         body: Incoming,
-        origin: &Origin,
+        client: &Client,
         trail: &Trail,
-    ) -> Result<(Body<'_>, Authenticated), ApiError> {
-        let body = self.bodies.read(body).await?;
-        let authenticated = self.authenticate(head, &body.bytes, origin, trail).await?;
-        Ok((body, authenticated))
+    ) -> Result<(Body, Authenticated, Turn<'_>), ApiError> {
+        let body = self.read(body, client).await?;
+        let authenticated = self.authenticate(head, &body.bytes, client, trail).await?;
+        let turn = self.turns.take(&authenticated.caller.id).await?;
+        Ok((body, authenticated, turn))
     }
 
     pub(super) async fn authenticate(
         &self,
         head: &Parts,
         body: &[u8],
-        origin: &Origin,
+        client: &Client,
         trail: &Trail,
     ) -> Result<Authenticated, ApiError> {
         let mut credential = None;
         let authenticated =
-            self.authenticator.authenticate(head, body, origin, &mut credential).await;
+            self.authenticator.authenticate(head, body, &client.origin, &mut credential).await;
         trail.edit(|entry| entry.credential = credential);
         let authenticated = authenticated?;
         trail.edit(|entry| entry.caller.clone_from(&authenticated.caller.arn));
+        if authenticated.caller.is_in_account() {
+            trail.vouch();
+            client.place.note_known_caller();
+        }
         Ok(authenticated)
     }
 }

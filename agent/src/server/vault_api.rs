@@ -5,19 +5,24 @@ use hyper::Response;
 use hyper::body::Incoming;
 use hyper::http::request::Parts;
 
+use super::connection::Client;
 use super::router::Router;
-use crate::auth::{Authenticated, Origin};
+use crate::auth::Authenticated;
 use crate::aws::ApiError;
+use crate::memory::Share;
 use crate::services::vault_kv::aws_login;
-use crate::services::vault_kv::protocol::{self, Reply, Request};
+use crate::services::vault_kv::protocol::{self, Document, Reply, Request};
 use crate::services::{Call, Effect, Trail, sts, until_not_overtaken};
+
+/// It is parsed before anyone is authenticated.
+const MAX_LOGIN_BYTES: usize = 16 * 1024;
 
 impl Router {
     pub(super) async fn respond_as_vault(
         &self,
         head: &Parts,
         body: Incoming,
-        origin: &Origin,
+        client: &Client,
     ) -> Response<Bytes> {
         if let Some(status) = self.public.vault_status(head).await {
             return status;
@@ -26,41 +31,48 @@ impl Router {
             return redirect;
         }
         let (action, effect) = protocol::likely_action(head);
-        let trail = Trail::new(&self.services.core, origin, action);
+        let trail = Trail::new(&self.services.core, &client.origin, action);
         trail.set_resource(protocol::without_token(
             head.uri.path().trim_start_matches(protocol::PREFIX),
         ));
         let request_id = trail.request_id.clone();
         if head.uri.path() == aws_login::PATH {
-            return protocol::response(self.log_in(head, body, origin, trail).await, &request_id);
+            return protocol::response(self.log_in(head, body, client, trail).await, &request_id);
         }
-        let outcome = match self.read_and_authenticate(head, body, origin, &trail).await {
+        let mut share = Share::default();
+        let outcome = match self.read_and_authenticate(head, body, client, &trail).await {
             Err(error) => trail.finish(Err(error)).await,
             // A signature is scoped to an AWS service, which this is not.
-            Ok((_, authenticated)) if authenticated.signature.is_some() => {
+            Ok((_, authenticated, _)) if authenticated.signature.is_some() => {
                 trail
                     .finish(Err(ApiError::access_denied(
                         "the Vault API takes a token, not a signature",
                     )))
                     .await
             }
-            Ok((body, authenticated)) => {
+            Ok((body, authenticated, _turn)) => {
                 let call = Call::new(
                     trail,
                     authenticated.caller,
-                    origin.clone(),
+                    client.origin.clone(),
                     "",
                     action.to_owned(),
                     effect,
                 );
                 let run = async {
+                    let _parsed =
+                        self.services.core.memory.reserve(Document::memory_for(&body.bytes))?;
                     let request = Request::parse(head, &body.bytes, authenticated.token)?;
-                    until_not_overtaken(|| self.services.kv.handle(&call, &request)).await
+                    let reply =
+                        until_not_overtaken(|| self.services.kv.handle(&call, &request)).await?;
+                    call.make_room_for_reply(reply.data_bytes()).map(|()| reply)
                 };
-                call.finish(run.await).await
+                let outcome = call.finish(run.await).await;
+                share = call.into_share();
+                outcome
             }
         };
-        protocol::response(outcome, &request_id)
+        protocol::response(outcome, &request_id).map(|reply| share.kept_with(reply))
     }
 
     /// The caller is whoever signed the request inside. A stale token outside does not matter.
@@ -68,13 +80,19 @@ impl Router {
         &self,
         head: &Parts,
         body: Incoming,
-        origin: &Origin,
+        client: &Client,
         trail: Trail,
     ) -> Result<Reply, ApiError> {
         let accept = async {
-            let request = Request::parse(head, &self.bodies.read(body).await?.bytes, None)?;
+            let body = self.read(body, client).await?;
+            if body.bytes.len() > MAX_LOGIN_BYTES {
+                return Err(protocol::errors::bad_request(format!(
+                    "a login may have at most {MAX_LOGIN_BYTES} bytes"
+                )));
+            }
+            let request = Request::parse(head, &body.bytes, None)?;
             let (signed, form) = aws_login::enclosed_request(&request)?;
-            match self.authenticate(&signed, &form, origin, &trail).await? {
+            match self.authenticate(&signed, &form, client, &trail).await? {
                 Authenticated { caller, signature: Some((signer, scope)), .. }
                     if scope.service == sts::API.service =>
                 {
@@ -89,7 +107,7 @@ impl Router {
                 let call = Call::new(
                     trail,
                     caller,
-                    origin.clone(),
+                    client.origin.clone(),
                     "",
                     request.operation.action().into(),
                     Effect::Changes,

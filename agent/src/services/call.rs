@@ -1,7 +1,7 @@
 //! One authenticated call, and the policy check that it must pass.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
 
 use jiff::Timestamp;
 
@@ -10,7 +10,12 @@ use crate::auth::policy::{Context, Decision, Identity, Policy, PolicyKind, Reque
 use crate::auth::{Caller, Origin};
 use crate::aws::ApiError;
 use crate::aws::tags::Tags;
+use crate::memory::Share;
 use crate::pki::algorithm::Hash;
+use crate::sync::lock;
+
+/// For a call that makes many checks. Each has a smaller limit of its own.
+const MAX_POLICY_STEPS: usize = 20_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effect {
@@ -27,6 +32,8 @@ pub struct Call {
     action: String,
     effect: Effect,
     authorized: AtomicBool,
+    policy_steps: AtomicUsize,
+    share: Mutex<Share>,
 }
 
 /// What a call acts on, with the condition keys that it and the request supply.
@@ -56,6 +63,9 @@ impl Call {
             entry.action.clone_from(&action);
             entry.region = Some(region.to_owned()).filter(|region| !region.is_empty());
         });
+        if caller.is_in_account() {
+            trail.vouch();
+        }
         let now = trail.core.clock.now();
         Self {
             caller,
@@ -66,6 +76,8 @@ impl Call {
             action,
             effect,
             authorized: AtomicBool::new(false),
+            policy_steps: AtomicUsize::new(0),
+            share: Mutex::default(),
         }
     }
 
@@ -145,6 +157,7 @@ impl Call {
     ) -> Result<(), ApiError> {
         actions.iter().try_for_each(|action| self.require(action, resource))?;
         if self.effect == Effect::Changes && !self.authorized.load(Ordering::Relaxed) {
+            self.trail.vouch();
             self.trail.record().await?;
         }
         self.authorized.store(true, Ordering::Relaxed);
@@ -166,14 +179,21 @@ impl Call {
             resource: &resource.arn,
             context: &self.context(resource),
         };
-        let decisions = self
-            .caller
-            .policy()
-            .into_iter()
-            .chain(&resource.policy)
-            .map(|policy| policy.evaluate(&request));
-        let limit = self.caller.limits().iter().map(|policy| policy.evaluate(&request)).max();
-        let why = match (decisions.max().unwrap_or(Decision::NotAllowed), limit) {
+        let evaluate = |policy: &Policy| {
+            if self.policy_steps.load(Ordering::Relaxed) > MAX_POLICY_STEPS {
+                return Decision::TooCostly;
+            }
+            let decision = policy.evaluate(&request);
+            self.policy_steps.fetch_add(request.context.steps(), Ordering::Relaxed);
+            decision
+        };
+        let own = self.caller.policy().map(evaluate);
+        let limit = self.caller.limits().iter().map(evaluate).max();
+        let decision = own.max(resource.policy.as_ref().map(evaluate));
+        let why = match (decision.unwrap_or(Decision::NotAllowed), limit) {
+            (Decision::TooCostly, _) | (_, Some(Decision::TooCostly)) => {
+                "a policy's wildcards take too long to match this request"
+            }
             (Decision::Denied, _) | (_, Some(Decision::Denied)) => "a policy denies it",
             _ if resource.is_open && self.caller.is_in_account() => return Ok(()),
             (Decision::NotAllowed, _) => "no policy allows it",
@@ -198,6 +218,20 @@ impl Call {
             || self.caller.policy().is_some_and(|policy| {
                 policy.reaches_under(actions, prefix, &self.context(&Resource::default()))
             })
+    }
+
+    /// Reserves memory for a large reply. A change is never refused for that, since it has been made.
+    pub fn make_room_for_reply(&self, bytes: usize) -> Result<(), ApiError> {
+        if self.effect == Effect::Reads {
+            let mut share = lock(&self.share);
+            *share = Share::default();
+            *share = self.trail.core.memory.reserve(bytes)?;
+        }
+        Ok(())
+    }
+
+    pub fn into_share(self) -> Share {
+        std::mem::take(&mut lock(&self.share))
     }
 
     /// Audits the outcome. No success gets out that has not passed [`Call::authorize`].

@@ -11,6 +11,7 @@ pub mod private_ca;
 pub mod recycle_bin;
 pub mod roles_anywhere;
 pub mod secrets_manager;
+mod strangers;
 pub mod sts;
 mod trail;
 pub mod vault_kv;
@@ -42,6 +43,8 @@ pub struct Core {
     pub audit: AuditLog,
     /// By action.
     pub requests: crate::metrics::Timings,
+    pub memory: crate::memory::Memory,
+    pub strangers: strangers::Strangers,
 }
 
 pub struct Services {
@@ -127,6 +130,9 @@ impl Services {
         });
         jobs.repeat("drop abandoned backups", self, None, |all| {
             Box::pin(all.backups.drop_abandoned())
+        });
+        jobs.repeat("sum up omitted refusals", self, None, |all| {
+            Box::pin(all.core.summarize_strangers_if_due())
         });
         jobs.repeat("wipe what has expired", self, None, |all| Box::pin(all.core.wipe_expired()));
     }

@@ -1,5 +1,6 @@
 //! The audit entry of one request, filled in as the request goes along.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -19,6 +20,7 @@ pub struct Trail {
     pub request_id: String,
     entry: Mutex<Entry>,
     started: Instant,
+    is_vouched_for: AtomicBool,
 }
 
 impl Trail {
@@ -31,7 +33,13 @@ impl Trail {
             action: shortened(action, 128),
             ..Entry::default()
         };
-        Self { core: core.clone(), request_id, entry: Mutex::new(entry), started: Instant::now() }
+        Self {
+            core: core.clone(),
+            request_id,
+            entry: Mutex::new(entry),
+            started: Instant::now(),
+            is_vouched_for: false.into(),
+        }
     }
 
     /// A further entry of the same request.
@@ -46,7 +54,13 @@ impl Trail {
             request_id: self.request_id.clone(),
             entry: Mutex::new(entry),
             started: Instant::now(),
+            is_vouched_for: true.into(),
         }
+    }
+
+    /// The caller is known, so even a refusal always gets its line.
+    pub fn vouch(&self) {
+        self.is_vouched_for.store(true, Ordering::Relaxed);
     }
 
     pub fn edit<T>(&self, change: impl FnOnce(&mut Entry) -> T) -> T {
@@ -77,10 +91,13 @@ impl Trail {
                 .filter(|error| error.is_denial || error.cause.is_some())
                 .map(|error| shortened(error.reason(), MAX_FIELD_BYTES));
         });
-        if let Some(error) = error.filter(|error| error.status.is_server_error()) {
+        let has_line = error.is_none()
+            || self.is_vouched_for.load(Ordering::Relaxed)
+            || self.edit(|entry| self.core.strangers.admit(&entry.source, self.core.clock.now()));
+        if let Some(error) = error.filter(|error| has_line && error.status.is_server_error()) {
             tracing::error!(request_id = self.request_id, "{}", printable(error.reason()));
         }
-        let recorded = self.record().await;
+        let recorded = if has_line { self.record().await } else { Ok(()) };
         self.edit(|entry| {
             let outcome = if recorded.is_ok() { entry.outcome } else { Outcome::Error };
             self.core.requests.observe(&entry.action, outcome.name(), self.started.elapsed());

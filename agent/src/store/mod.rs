@@ -116,11 +116,9 @@ impl Store {
             tokio::time::timeout(READER_WAIT, self.readers.turns.clone().acquire_owned()).await;
         let turn = turn.ok().and_then(Result::ok).ok_or(StoreError::Busy)?;
         let readers = self.readers.clone();
-        let reading = tokio::task::spawn_blocking(move || {
-            let _turn = turn;
-            readers.run(work)
-        });
-        reading.await.map_err(|cause| StoreError::Failed(cause.to_string()))?
+        // The turn lasts until the result is taken, so that large ones cannot pile up.
+        let reading = tokio::task::spawn_blocking(move || (readers.run(work), turn));
+        reading.await.map_err(|cause| StoreError::Failed(cause.to_string()))?.0
     }
 
     /// Runs `work` atomically, and returns once its commit is on disk. An error undoes all of it.

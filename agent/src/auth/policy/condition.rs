@@ -125,8 +125,11 @@ impl Condition {
     pub fn holds(&self, context: &Context, in_allow: bool) -> bool {
         let Operator { kind, negated, if_exists, quantifier } = self.operator;
         let values = context.values(&self.key);
-        let passes =
-            |value: &String| self.tests.iter().any(|test| test.matches(value, context)) != negated;
+        let passes = |value: &String| {
+            self.tests.iter().any(|test| {
+                context.budget.spend(1 + value.len() / 8) && test.matches(value, context)
+            }) != negated
+        };
         if kind == Kind::Null {
             return passes(&values.is_empty().to_string());
         }

@@ -1,5 +1,6 @@
 //! IAM's policy language and its one evaluator.
 
+mod budget;
 mod condition;
 mod parse;
 mod pattern;
@@ -8,6 +9,7 @@ mod public;
 
 use std::collections::{BTreeMap, HashMap};
 
+use budget::Budget;
 use condition::Condition;
 use pattern::Pattern;
 pub use principal::Identity;
@@ -62,6 +64,8 @@ pub enum Decision {
     NotAllowed,
     Allowed,
     Denied,
+    /// Matching was given up, so a `Deny` may have been missed.
+    TooCostly,
 }
 
 impl Policy {
@@ -81,6 +85,7 @@ impl Policy {
 
     pub fn evaluate(&self, request: &Request<'_>) -> Decision {
         let action = request.action.to_ascii_lowercase();
+        request.context.budget.refill();
         let applies = |statement: &&Statement| {
             statement
                 .principals
@@ -97,7 +102,8 @@ impl Policy {
             self.statements.iter().filter(applies).map(|statement| {
                 if statement.allows { Decision::Allowed } else { Decision::Denied }
             });
-        decisions.max().unwrap_or(Decision::NotAllowed)
+        let decision = decisions.max().unwrap_or(Decision::NotAllowed);
+        if request.context.budget.is_spent() { Decision::TooCostly } else { decision }
     }
 
     /// Whether one of the lower-case `actions` may be allowed somewhere under `prefix`.
@@ -120,14 +126,16 @@ impl Policy {
                     .iter()
                     .any(|pattern| pattern.is_open_ended() && pattern.is_like(prefix, context))
         };
-        actions.iter().any(|action| {
+        context.budget.refill();
+        let is_reached = actions.iter().any(|action| {
             let relevant = || {
                 self.statements
                     .iter()
                     .filter(|statement| statement.actions.selects(action, context))
             };
             relevant().any(may_allow) && !relevant().any(denies_all)
-        })
+        });
+        is_reached && !context.budget.is_spent()
     }
 }
 
@@ -139,20 +147,28 @@ impl Selection {
 
 /// The condition keys of one request. Keys ignore case; values do not.
 #[derive(Clone, Debug, Default)]
-pub struct Context(HashMap<String, Vec<String>>);
+pub struct Context {
+    keys: HashMap<String, Vec<String>>,
+    budget: Budget,
+}
 
 impl Context {
     /// Adding to a key again makes it multivalued.
     pub fn add(&mut self, key: &str, value: impl ToString) {
-        self.0.entry(key.to_lowercase()).or_default().push(value.to_string());
+        self.keys.entry(key.to_lowercase()).or_default().push(value.to_string());
     }
 
     pub fn add_tags(&mut self, prefix: &str, tags: &BTreeMap<String, String>) {
         tags.iter().for_each(|(key, value)| self.add(&format!("{prefix}/{key}"), value));
     }
 
+    /// The work of the latest evaluation.
+    pub fn steps(&self) -> usize {
+        self.budget.steps()
+    }
+
     fn values(&self, lower_case_key: &str) -> &[String] {
-        self.0.get(lower_case_key).map_or(&[], Vec::as_slice)
+        self.keys.get(lower_case_key).map_or(&[], Vec::as_slice)
     }
 }
 

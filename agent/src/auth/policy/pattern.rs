@@ -1,6 +1,6 @@
 //! Strings with wildcards and policy variables.
 
-use super::Context;
+use super::{Budget, Context};
 
 #[derive(Clone, Debug)]
 pub struct Pattern(Vec<Part>);
@@ -63,7 +63,7 @@ impl Pattern {
     }
 
     pub fn is_like(&self, text: &str, context: &Context) -> bool {
-        self.resolve(context).is_some_and(|symbols| glob(&symbols, text))
+        self.resolve(context).is_some_and(|symbols| glob(&symbols, text, &context.budget))
     }
 
     /// Whether some text that starts with `prefix` would match.
@@ -88,11 +88,15 @@ impl Pattern {
         symbols == [Symbol::AnyRun]
             || (patterns.len() == FIELDS
                 && fields.len() == FIELDS
-                && patterns.iter().zip(fields).all(|(pattern, field)| glob(pattern, field)))
+                && patterns
+                    .iter()
+                    .zip(fields)
+                    .all(|(pattern, field)| glob(pattern, field, &context.budget)))
     }
 
     /// `None` if a variable has no single value. A variable's value is never a wildcard.
     fn resolve(&self, context: &Context) -> Option<Vec<Symbol>> {
+        context.budget.spend(self.0.len()).then_some(())?;
         let mut symbols = Vec::with_capacity(self.0.len());
         for part in &self.0 {
             match part {
@@ -103,6 +107,7 @@ impl Pattern {
                         [] => default.as_ref()?,
                         _ => return None,
                     };
+                    context.budget.spend(value.len()).then_some(())?;
                     symbols.extend(value.chars().map(Symbol::Literal));
                 }
             }
@@ -126,10 +131,10 @@ fn variable(inside: &str) -> Option<Part> {
 }
 
 /// Goes back only to the latest `*`, so the time is at most the product of the two lengths.
-fn glob(pattern: &[Symbol], text: &str) -> bool {
+fn glob(pattern: &[Symbol], text: &str, budget: &Budget) -> bool {
     let (mut pattern, mut text) = (pattern, text.chars());
     let mut latest_run = None;
-    loop {
+    while budget.spend(1) {
         let mut after_one = text.clone();
         match (pattern, after_one.next()) {
             ([Symbol::AnyRun], _) | ([], None) => return true,
@@ -150,4 +155,5 @@ fn glob(pattern: &[Symbol], text: &str) -> bool {
             }
         }
     }
+    false
 }

@@ -112,6 +112,7 @@ pub fn run(arguments: Arguments, output: Output) -> anyhow::Result<ExitCode> {
                 }
             };
             let outcome = serve.await;
+            drop(sockets);
             agent.shut_down().await;
             outcome
         },

@@ -133,6 +133,9 @@ async fn find_keys(store: &Store, devices: &Devices) -> anyhow::Result<HashSet<K
         let id = held.key.id();
         lost.extend(home.is_none().then_some(id));
         let name = home.unwrap_or(devices.default_device()).name().to_owned();
+        if home.is_some() {
+            store.write(move |tx| overview::set_key_lost(tx, id, false)).await?;
+        }
         store.write(move |tx| registry::set_device(tx, id, &name)).await?;
         progress.set(done, keys.len() as u64);
     }
@@ -152,7 +155,7 @@ fn note_losses(
     let (mut stranded, mut newly_lost) = (0, HashSet::new());
     for id in lost {
         stranded += NamedKey::wrapped_by(tx, *id)?.unsigned_abs();
-        newly_lost.extend(overview::mark_key_lost(tx, *id)?.then_some(*id));
+        newly_lost.extend(overview::set_key_lost(tx, *id, true)?.then_some(*id));
     }
     let mut authorities = Overview::all(tx, account, now)?;
     authorities.retain(|ca| newly_lost.contains(&ca.key_id));

@@ -4,6 +4,7 @@ mod keys;
 mod staging;
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -15,17 +16,18 @@ use super::progress::Progress;
 use super::{Output, runtime};
 use crate::audit::{self, Expectations};
 use crate::backup::{self, Manifest};
-use crate::config::{Config, DEFAULT_FILE};
-use crate::keys::CredentialSource;
+use crate::config::DeviceConfig;
+use crate::config::{Config, DEFAULT_ACCOUNT, DEFAULT_FILE};
 use crate::keys::envelope::{RecoverySecret, recovery_coverage};
+use crate::keys::{CredentialSource, Driver};
 use crate::services::admin::checkpoints;
-use crate::store::{self, DATABASE_FILE};
+use crate::store::{self, DATABASE_FILE, DataDir, Store};
 use crate::text::printable;
 use staging::Staging;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// What `keyward backup` wrote
+    /// What `keyward backup` wrote, or the data directory of an agent that cannot start
     file: PathBuf,
     /// The configuration of the agent that will serve the data
     #[arg(long, value_name = "FILE", default_value = DEFAULT_FILE)]
@@ -78,7 +80,7 @@ impl Arguments {
 
 fn check(file: &Path, secret: Option<&RecoverySecret>, output: Output) -> anyhow::Result<()> {
     let staging = Staging::temporary()?;
-    let manifest = unpack_and_verify(file, staging.path(), secret)?;
+    let manifest = unpack_and_verify(file, staging.path(), secret, DEFAULT_ACCOUNT)?;
     if let Some(secret) = secret {
         let coverage = store::inspect(&staging.path().join(DATABASE_FILE), |tx| {
             recovery_coverage(tx, &secret.fingerprint)
@@ -101,7 +103,7 @@ fn restore(
 ) -> anyhow::Result<()> {
     let config = Config::load(&arguments.config)?;
     let staging = Staging::in_unused(&config)?;
-    let manifest = unpack_and_verify(&arguments.file, staging.path(), secret)?;
+    let manifest = unpack_and_verify(&arguments.file, staging.path(), secret, &config.account)?;
     ensure!(
         manifest.account == config.account,
         "the backup is of account {}; set account_id to that, since its ARNs and policies name it",
@@ -115,6 +117,14 @@ fn restore(
         arguments.accept_loss,
     ))?;
     staging.put_in_place()?;
+    let is_token = |device: &DeviceConfig| matches!(device.settings.driver, Driver::Pkcs11(_));
+    if config.devices.values().any(is_token)
+        && config.data_dir.metadata()?.uid() != rustix::process::geteuid().as_raw()
+    {
+        warn(
+            "if the token keeps its objects in files, as SoftHSM does, give the new ones to the agent's user",
+        );
+    }
 
     let mut lines = vec![format!(
         "Restored the backup of {} into {}.",
@@ -148,15 +158,27 @@ fn restore(
     })
 }
 
+/// A directory does not say whose it is, so it is taken to be of `account`.
 fn unpack_and_verify(
     file: &Path,
     dir: &Path,
     secret: Option<&RecoverySecret>,
+    account: &str,
 ) -> anyhow::Result<Manifest> {
     let verify = || {
         let (source, mut progress) = (File::open(file)?, Progress::if_slow("Verifying bytes"));
         let total = source.metadata()?.len();
-        let manifest = backup::unpack(source, dir, |done| progress.set(done, total.max(done)))?;
+        let manifest = match source.metadata()?.is_dir() {
+            true => backup::copy_directory(file, dir, account)?,
+            false => backup::unpack(source, dir, |done| progress.set(done, total.max(done)))?,
+        };
+        // The checks below need the current format.
+        if store::inspect(&dir.join(DATABASE_FILE), |_| Ok(()))?.is_none() {
+            runtime::block_on(async {
+                Store::open(&DataDir::lock(dir)?)?.close().await;
+                Ok(())
+            })?;
+        }
         let read = |tx: &store::Tx<'_>| {
             let coverage =
                 secret.map(|secret| recovery_coverage(tx, &secret.fingerprint)).transpose()?;

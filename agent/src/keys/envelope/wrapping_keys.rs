@@ -77,9 +77,11 @@ impl NamedKey {
         tx.all(select_keys!("ORDER BY k.region, k.alias"), &[], |row| Self::read(tx, row))
     }
 
-    /// What remains of the rotations that are under way.
+    /// What remains of the rotations that are under way or, for a disabled key, held up.
     pub fn all_to_rewrap(tx: &Tx<'_>) -> Result<i64, StoreError> {
-        Self::rotating(tx)?.iter().map(|key| Ok(key.usage(tx)?.to_rewrap)).sum()
+        let select = "SELECT count(*) FROM wrapping_keys k JOIN data_keys d ON d.key_id = k.id AND d.key_version < k.version
+            WHERE k.id IN (SELECT key_id FROM wrapping_key_versions GROUP BY key_id HAVING count(*) > 1)";
+        tx.count(select, &[])
     }
 
     /// How many data keys this key of a device wraps.

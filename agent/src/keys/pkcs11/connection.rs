@@ -1,7 +1,8 @@
 //! One login to one token, with its pool of sessions and the handles found through it.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Condvar, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::time::Duration;
 
 use cryptoki::context::Pkcs11;
 use cryptoki::error::{Error, RvError};
@@ -18,6 +19,7 @@ use crate::keys::{DeviceError, KeyId};
 use crate::sync::lock;
 
 const MAX_CACHED_HANDLES: usize = 4096;
+const SESSION_WAIT: Duration = Duration::from_secs(2);
 
 pub struct Connection {
     context: Pkcs11,
@@ -25,6 +27,7 @@ pub struct Connection {
     epoch: Epoch,
     /// Sessions stay open until the connection ends: closing the last one would log out.
     idle: Mutex<Vec<Session>>,
+    returned: Condvar,
     handles: Mutex<HashMap<KeyId, ObjectHandle>>,
     /// Some tokens race when an object is made or destroyed during a search.
     objects: RwLock<()>,
@@ -50,6 +53,7 @@ impl Connection {
             slot,
             epoch: module.epoch(),
             idle: Mutex::default(),
+            returned: Condvar::new(),
             handles: Mutex::default(),
             objects: RwLock::default(),
         };
@@ -66,10 +70,7 @@ impl Connection {
         &self,
         work: impl FnOnce(&Lease<'_>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        let idle = lock(&self.idle).pop();
-        // Read-write, because some tokens have no other kind.
-        let session = idle.map_or_else(|| self.context.open_rw_session_no_drop(self.slot), Ok)?;
-        let lease = Lease { session, connection: self };
+        let lease = Lease { session: self.session()?, connection: self };
         let outcome = work(&lease).map_err(|failure| match failure {
             Failure::Unexplained(cause) if lease.check_alive().is_ok() => {
                 DeviceError::Failed(cause).into()
@@ -78,7 +79,25 @@ impl Connection {
             other => other,
         });
         lock(&self.idle).push(lease.session);
+        self.returned.notify_one();
         outcome
+    }
+
+    /// A token that allows fewer sessions than there are threads makes them take turns.
+    fn session(&self) -> Result<Session, Error> {
+        if let Some(session) = lock(&self.idle).pop() {
+            return Ok(session);
+        }
+        // Read-write, because some tokens have no other kind.
+        match self.context.open_rw_session_no_drop(self.slot) {
+            Err(error @ Error::Pkcs11(RvError::SessionCount, _)) => {
+                let waited =
+                    self.returned
+                        .wait_timeout_while(lock(&self.idle), SESSION_WAIT, |idle| idle.is_empty());
+                waited.unwrap_or_else(PoisonError::into_inner).0.pop().ok_or(error)
+            }
+            outcome => outcome,
+        }
     }
 }
 

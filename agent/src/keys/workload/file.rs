@@ -21,7 +21,7 @@ pub enum FileKey {
 }
 
 impl FileKey {
-    pub(super) fn parse(content: &[u8], access: &Access) -> anyhow::Result<Self> {
+    pub fn parse(content: &[u8], access: &Access) -> anyhow::Result<Self> {
         if pem::mentions(content, "Proc-Type: 4,ENCRYPTED") {
             bail!("it has OpenSSL's old encryption; convert it with `openssl pkcs8 -topk8`");
         }

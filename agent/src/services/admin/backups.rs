@@ -1,7 +1,7 @@
 //! Holds a consistent copy of the data while a client fetches it, piece by piece.
 
 use std::collections::HashMap;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -145,31 +145,13 @@ fn gather(database: File, data_dir: &Path) -> io::Result<Vec<Part>> {
             file,
         });
     }
-    if data_dir.join("buckets").is_dir() {
-        gather_folder(data_dir, "buckets", &mut parts)?;
+    let mut names = Vec::new();
+    crate::backup::list_folder(data_dir, "buckets", &mut names)?;
+    for name in names {
+        let file = File::open(data_dir.join(&name))?;
+        parts.push(Part::whole(name, file)?);
     }
     Ok(parts)
-}
-
-fn gather_folder(data_dir: &Path, folder: &str, parts: &mut Vec<Part>) -> io::Result<()> {
-    for entry in fs::read_dir(data_dir.join(folder))? {
-        let entry = entry?;
-        // Files that are still being written start with a dot.
-        let Some(name) = entry
-            .file_name()
-            .to_str()
-            .filter(|name| !name.starts_with('.'))
-            .map(|name| format!("{folder}/{name}"))
-        else {
-            continue;
-        };
-        match entry.file_type()? {
-            kind if kind.is_dir() => gather_folder(data_dir, &name, parts)?,
-            kind if kind.is_file() => parts.push(Part::whole(name, File::open(entry.path())?)?),
-            _ => {}
-        }
-    }
-    Ok(())
 }
 
 impl Part {

@@ -126,15 +126,19 @@ impl Admin {
                     self.core.envelope.resume_rotation(&key);
                     reply.moving.push(arn);
                 }
-                (true, false) => {}
+                (true, false) if !self.key_details(key.clone()).await?.rotating => {}
                 (false, true) => {
                     self.core.envelope.start_rotation(&key, device).await?;
                     reply.moving.push(arn);
                 }
-                (false, false) => reply.staying.push(wire::StayingKey {
+                (_, false) => reply.staying.push(wire::StayingKey {
                     arn,
                     name: format!("alias/{}", key.current.alias),
-                    device: key.current.held.device,
+                    device: if is_there {
+                        "its earlier device".into()
+                    } else {
+                        key.current.held.device
+                    },
                     reason: "it is disabled or retained; enable or restore it, and move again",
                 }),
             }

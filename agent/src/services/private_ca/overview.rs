@@ -48,8 +48,8 @@ impl Overview {
 }
 
 /// For a restored database. The CA's records and last CRL stay. False if that changes nothing.
-pub fn mark_key_lost(tx: &Tx<'_>, key: KeyId) -> Result<bool, StoreError> {
-    Authority::mark_key_lost(tx, key)
+pub fn set_key_lost(tx: &Tx<'_>, key: KeyId, is_lost: bool) -> Result<bool, StoreError> {
+    Authority::set_key_lost(tx, key, is_lost)
 }
 
 /// For a restored database, which cannot know whether a deletion was undone after the backup.

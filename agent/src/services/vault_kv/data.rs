@@ -22,8 +22,10 @@ pub const SCHEMA: Schema = Schema {
 };
 const SUBKEYS_SCHEMA: Schema =
     Schema::with_path(&[("version", Kind::Integer), ("depth", Kind::Integer)]);
+/// About what a reply says besides the value.
+const DESCRIPTION_BYTES: usize = 512;
 /// So that patches cannot grow a value without end.
-const MAX_SEALED_BYTES: usize = 32 << 20;
+const MAX_PATCHED_BYTES: usize = 8 << 20;
 
 /// A version that exists. Its data is missing if it is deleted or destroyed.
 struct Found {
@@ -97,7 +99,7 @@ impl Kv {
             .write(move |tx| {
                 let (mount, key) = writable.load(tx)?;
                 write.check_and_set(&mount, &key)?;
-                add_version(tx, &mount, key, &sealer, &write.data, write.now)
+                add_version(tx, &mount, key, &sealer, &write.data, usize::MAX, write.now)
             })
             .await?;
         call.trail.note("version", &written["version"]);
@@ -134,7 +136,15 @@ impl Kv {
                             .merged(write.data);
                         Some((
                             StatusCode::OK,
-                            add_version(tx, &mount, key, &sealer, &merged, write.now)?,
+                            add_version(
+                                tx,
+                                &mount,
+                                key,
+                                &sealer,
+                                &merged,
+                                MAX_PATCHED_BYTES,
+                                write.now,
+                            )?,
                         ))
                     }
                 })
@@ -152,6 +162,8 @@ impl Kv {
         fields: &Fields,
     ) -> Result<Found, ApiError> {
         let (located, wrapped) = target.existing.ok_or_else(not_found)?;
+        // First, so that no large value waits in memory for the device.
+        let sealer = self.sealer(&located, &wrapped).await;
         let wanted = fields.integer("version").filter(|number| *number > 0);
         let (key, (version, sealed)) = self
             .core
@@ -168,8 +180,9 @@ impl Kv {
             })
             .await?;
         call.trail.note("version", version.number);
+        call.make_room_for_reply(sealed.len() + DESCRIPTION_BYTES)?;
         let data = match version.is_readable(self.core.clock.now()) {
-            true => Some(self.sealer(&key, &wrapped).await?.open(version.number, &sealed)?),
+            true => Some(sealer?.open(version.number, &sealed)?),
             false => None,
         };
         Ok(Found { metadata: key.describe(&version), data })
@@ -217,12 +230,13 @@ fn add_version(
     mut key: Key,
     sealer: &Sealer,
     data: &Document,
+    max_bytes: usize,
     now: Timestamp,
 ) -> Result<Value, ApiError> {
     let (settings, number) =
         (key.metadata.settings.within(mount.settings), key.metadata.current_version + 1);
     let sealed = Some(sealer.seal(number, data)?)
-        .filter(|sealed| sealed.len() <= MAX_SEALED_BYTES)
+        .filter(|sealed| sealed.len() <= max_bytes)
         .ok_or_else(|| bad_request("the value is too large"))?;
     let version = Version {
         number,

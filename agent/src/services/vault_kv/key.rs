@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::Mount;
 use super::config::Settings;
 use super::protocol::Document;
+use super::protocol::errors::bad_request;
 use crate::aws::ApiError;
 use crate::keys::DataKey;
 use crate::keys::envelope::WrappedKey;
@@ -105,6 +106,9 @@ impl Sealer {
 
     pub fn seal(&self, number: i64, data: &Document) -> Result<Vec<u8>, ApiError> {
         let json = Secret::from(serde_json::to_vec(data).map_err(ApiError::internal)?);
+        // Patches could otherwise make a value that cannot be taken apart again.
+        Document::check_size(json.expose())
+            .map_err(|cause| bad_request(format!("the value is too large: {cause}")))?;
         Ok(self.data_key.seal(&["kv", &self.key_id, &number.to_string()], json.expose())?)
     }
 

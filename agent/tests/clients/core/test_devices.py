@@ -203,3 +203,24 @@ def test_a_login_cut_short_after_a_counted_failure_is_not_repeated(scratch, toke
     (state / "rejected-pins").rename(state / "login-under-way")
     assert "was cut short" in agent.start_failure()
     assert "so it was not sent" in agent.start_failure()
+
+
+def test_a_tpm_that_is_cleared_while_serving_is_named_and_nothing_is_overwritten(scratch, tpm):
+    with ServedAgent(scratch, tpm.table()) as agent:
+        agent.cli("ca", "create", "Root")
+        keys = "SELECT blob FROM device_keys WHERE state = 'live' ORDER BY id"
+        before = agent.query(keys)
+        tpm.power_off()
+        shutil.copytree(tpm.root, scratch / "saved")
+        tpm.power_on()
+        tpm.tool("clear")
+        assert "unavailable" in agent.cli_error("ca", "create", "Other")
+        assert "this is a different TPM, or it has been cleared" in agent.log()
+        agent.stop()
+        assert "it has been cleared" in agent.start_failure()
+        assert agent.query(keys) == before
+
+        tpm.power_off()
+        shutil.copytree(scratch / "saved", tpm.root, dirs_exist_ok=True)
+        tpm.power_on()
+        assert_signs(agent.start(), "Root")

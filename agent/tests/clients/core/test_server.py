@@ -4,7 +4,7 @@ import http.client
 import json
 import signal
 import socket
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 import pytest
 
@@ -116,21 +116,19 @@ def test_what_is_not_http_or_not_an_operation_is_refused(served):
     assert health(served.url) == 200
 
 
-def test_connections_beyond_the_limit_are_turned_away_on_that_listener_only(scratch):
-    with Token(scratch / "token").agent(scratch, "[limits]\nconnections = 2") as agent:
-        with ExitStack() as stack:
-            for _ in range(2):
-                held = stack.enter_context(connect(agent, "plain"))
-                held.sendall(head())
-                assert reply_on(held) == (403, "MissingAuthenticationToken")
-            assert exchange(agent, b"", "plain") == (503, None)
-            assert exchange(agent, head()) == (200, None)
-
-        def has_room():
-            with suppress(OSError):
-                return health(agent.url) == 200
-
-        wait_for(has_room, "a free place")
+def test_at_the_limit_the_connection_that_has_waited_longest_makes_room(scratch):
+    agent = Token(scratch / "token").agent(scratch, "[limits]\nconnections = 2")
+    with agent, ExitStack() as stack:
+        on_socket = stack.enter_context(connect(agent))
+        held = [stack.enter_context(connect(agent, "plain")) for _ in range(2)]
+        for connection in held:
+            connection.sendall(head())
+            assert reply_on(connection) == (403, "MissingAuthenticationToken")
+        assert health(agent.url) == 200
+        assert held[0].recv(1) == b""
+        for connection, status in ((held[1], 403), (on_socket, 200)):
+            connection.sendall(head())
+            assert reply_on(connection)[0] == status
 
 
 def test_slow_clients_are_dropped(scratch):

@@ -5,8 +5,10 @@ import os
 import re
 import shlex
 import signal
+import sqlite3
 import subprocess
 import time
+from contextlib import closing
 from pathlib import Path
 
 import boto3
@@ -87,6 +89,12 @@ class Agent:
 
     def log(self):
         return self.log_file.read_text()
+
+    def query(self, select):
+        """The first column, from the database itself."""
+        uri = f"file:{self.dir}/keyward.db?mode=ro"
+        with closing(sqlite3.connect(uri, uri=True)) as database:
+            return [row[0] for row in database.execute(select)]
 
     def audit_records(self):
         lines = (self.dir / "audit/audit.jsonl").read_text().splitlines(keepends=True)

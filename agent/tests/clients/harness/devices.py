@@ -2,13 +2,14 @@
 
 import os
 import random
+import re
 import secrets
 import subprocess
 import urllib.error
 import urllib.request
 from pathlib import Path
 
-from harness.agent import ServedAgent, run, wait_for
+from harness.agent import BINARY, ServedAgent, run, wait_for
 
 MODULE_PATHS = ("/usr/lib/softhsm/libsofthsm2.so", "/usr/lib64/pkcs11/libsofthsm2.so")
 
@@ -44,14 +45,44 @@ class Token:
         return self.private_key_count() - 1
 
     def private_key_count(self):
-        listing = self._run(
+        return self._objects("--type", "privkey").count("Private Key Object")
+
+    def key_ids(self):
+        """Of the agent's objects, of every class."""
+        return set(re.findall(r"label: +keyward-(\w+)", self._objects()))
+
+    def _objects(self, *options):
+        return self._run(
             *("pkcs11-tool", "--module", self.module, "--token-label", "test"),
-            *("--login", "--pin", self.pin, "--list-objects", "--type", "privkey"),
+            *("--login", "--pin", self.pin, "--list-objects", *options),
         )
-        return listing.count("Private Key Object")
 
     def _run(self, *command):
         return run(*command, env={**os.environ, **self.environment}).stdout
+
+
+class FaultyToken(Token):
+    """The same, behind hsm-sim's module that misbehaves on command."""
+
+    def __init__(self, root):
+        super().__init__(root)
+        self.faults = self.root / "faults"
+        self.faults.mkdir()
+        self.uri = f"pkcs11:token=test?module-path={BINARY.with_name('libhsm_sim_faulty.so')}"
+        self.environment["HSM_SIM_FAULTS"] = str(self.faults)
+
+    def set(self, fault, value=""):
+        (self.faults / "new").write_text(str(value))
+        (self.faults / "new").rename(self.faults / fault)
+
+    def clear(self, fault):
+        (self.faults / fault).unlink()
+
+    def recorded(self, name):
+        return (self.faults / name).read_text().splitlines() if self.has(name) else []
+
+    def has(self, name):
+        return (self.faults / name).exists()
 
 
 class Tpm:

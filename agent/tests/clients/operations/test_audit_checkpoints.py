@@ -95,6 +95,9 @@ def test_a_removed_file_is_found_and_an_archived_one_can_be_skipped(idle, scratc
     with idle:
         assert f"--from {start}" in idle.cli_error("audit", "verify")
         idle.cli("audit", "verify", "--from", start)
+        for line, cause in ((start - 1, "rebuilt"), (1, "checking starts")):
+            expected = ("--expect", f"{line}:{'a' * 64}")
+            assert cause in idle.cli_error("audit", "verify", "--from", start, *expected)
 
 
 @pytest.mark.parametrize("keeps_checkpoints", [True, False])
@@ -123,6 +126,16 @@ def test_a_copy_that_was_cut_or_signed_by_another_key_fails(idle, scratch):
     run("openssl", "pkey", "-pubout", "-out", scratch / "other.pem", input=private)
     shutil.copy(idle.root.parent / "pristine/audit/audit.jsonl", idle.dir / "audit")
     assert "unknown key" in verify_offline(idle, keys=scratch / "other.pem").stderr
+
+
+def test_a_copy_without_any_checkpoint_fails(idle):
+    lines = [line for file in files(idle.dir / "audit") for line in file.read_text().splitlines()]
+    for file in files(idle.dir / "audit"):
+        file.unlink()
+    kept = (line for line in lines if "keyward:Checkpoint" not in line)
+    forged = rechained(kept, {"seq": 0, "hash": "0" * 64})
+    (idle.dir / "audit/audit.jsonl").write_text("".join(forged))
+    assert "no checkpoint" in verify_offline(idle).stderr
 
 
 def test_tail_filters_across_files_and_follows(idle):

@@ -276,3 +276,49 @@ def test_secrets_move_between_two_live_devices(scratch):
         shutil.rmtree(token.root)
         agent.configure(tpm.table())
         assert_filled(agent.start(), vault_token)
+
+
+def test_the_directory_of_a_crashed_agent_outlives_its_token(recovery, scratch):
+    token = Token(scratch / "token")
+    with token.agent(scratch / "first", top=RECOVERY.format(recovery.public)) as first:
+        vault_token = fill(first.with_administrator())
+        first.cli("ca", "create", "Root")
+        second = Token(scratch / "other").agent(scratch / "second")
+        assert "in use" in restore_error(second, first.dir)
+        first.kill()
+    restore(second, first.dir, "--recovery-key", recovery.private)
+    with second:
+        second.credentials = first.credentials
+        assert_filled(second, vault_token)
+        assert second.cli_json("ca", "show", "Root")["Status"] == "FAILED"
+
+    # The first token turns up again.
+    third = token.agent(scratch / "third")
+    restore(third, second.dir, "--accept-loss")
+    with third:
+        assert_signs(third, "Root")
+
+
+def test_a_bucket_that_is_a_link_is_backed_up(token_agent, scratch):
+    (scratch / "web").mkdir()
+    (scratch / "web/list.crl").write_text("content")
+    (token_agent.dir / "buckets").mkdir(exist_ok=True)
+    (token_agent.dir / "buckets/web").symlink_to(scratch / "web")
+    token_agent.cli("backup", scratch / "backup")
+    with tarfile.open(scratch / "backup") as archive:
+        assert archive.extractfile("buckets/web/list.crl").read() == b"content"
+
+
+def test_a_key_that_was_disabled_halfway_through_a_move_is_listed(scratch):
+    token = Token(scratch / "token")
+    with Tpm(scratch / "tpm") as tpm:
+        agent = token.agent(scratch / "agent", tpm.table(), top='default_device = "token"')
+        with agent:
+            agent.cli("key", "create", "held", "--device", "tpm")
+            members = {"Name": "a", "SecretString": "b", "KmsKeyId": "alias/held"}
+            assert agent.curl("secretsmanager.CreateSecret", members)[0] == 200
+            tpm.power_off()
+            agent.cli("key", "rotate", "held", "--device", "token", "--no-wait")
+            agent.cli("key", "disable", "held")
+            assert "alias/held stays" in agent.cli("key", "move", "--to", "token").stdout
+            assert agent.cli_json("status", check=False)["DataKeysToRewrap"] == 1

@@ -114,6 +114,7 @@ def upgrade_database(agent, _):
         (lambda agent, token: shutil.rmtree(token.root / "tokens"), "device token"),
         (lambda agent, token: agent.configure(token.table("renamed")), "[devices.token]"),
         (lambda agent, token: (agent.dir / "keyward.db").unlink(), "keyward restore"),
+        (lambda agent, token: shutil.rmtree(agent.dir / "devices"), "has been removed"),
         (damage_database, "keyward restore"),
         (upgrade_database, "upgrade keyward"),
     ],

@@ -35,10 +35,9 @@ impl Authority {
         })
     }
 
-    pub fn mark_key_lost(tx: &Tx<'_>, key: KeyId) -> Result<bool, StoreError> {
-        let update =
-            "UPDATE authorities SET is_key_lost = 1 WHERE device_key_id = $1 AND is_key_lost = 0";
-        Ok(tx.execute(update, &[&key.to_string()])? > 0)
+    pub fn set_key_lost(tx: &Tx<'_>, key: KeyId, is_lost: bool) -> Result<bool, StoreError> {
+        let update = "UPDATE authorities SET is_key_lost = $2 WHERE device_key_id = $1 AND is_key_lost <> $2";
+        Ok(tx.execute(update, &[&key.to_string(), &is_lost])? > 0)
     }
 
     pub fn postpone_purges(tx: &Tx<'_>, until: Timestamp) -> Result<(), StoreError> {

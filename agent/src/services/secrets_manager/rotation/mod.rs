@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 pub use function::Function;
-use schedule::Schedule;
+pub use schedule::Schedule;
 pub use state::Rotation;
 use state::{Run, RunKind};
 

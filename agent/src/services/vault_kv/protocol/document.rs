@@ -7,6 +7,8 @@ use serde::de::DeserializeOwned;
 use serde_json::value::{RawValue, to_raw_value};
 
 const MAX_DEPTH: usize = 128;
+const MAX_OBJECTS: usize = 20_000;
+const MAX_MEMBERS: usize = 100_000;
 pub(super) const MAX_ITEMS: usize = 10_000;
 
 #[derive(Clone, Serialize)]
@@ -20,10 +22,26 @@ pub enum Document {
 impl Document {
     /// Errors give a position, and never quote the input.
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
-        if depth(bytes) > MAX_DEPTH {
-            return Err(format!("nested deeper than {MAX_DEPTH} levels"));
-        }
+        Self::check_size(bytes)?;
         Self::from_raw(serde_json::from_slice(bytes).map_err(|cause| cause.to_string())?)
+    }
+
+    pub fn check_size(json: &[u8]) -> Result<(), String> {
+        match Outline::of(json) {
+            Outline { deepest, .. } if deepest > MAX_DEPTH => {
+                Err(format!("nested deeper than {MAX_DEPTH} levels"))
+            }
+            Outline { objects, members, .. } if objects > MAX_OBJECTS || members > MAX_MEMBERS => {
+                Err(format!("more than {MAX_OBJECTS} objects or {MAX_MEMBERS} members"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// At most what a request takes while it holds this text parsed, and one copy of that.
+    pub fn memory_for(json: &[u8]) -> usize {
+        let Outline { objects, members, .. } = Outline::of(json);
+        2 * (json.len() + 700 * objects.min(MAX_OBJECTS) + 150 * members.min(MAX_MEMBERS))
     }
 
     pub fn of(value: &impl Serialize) -> Self {
@@ -116,22 +134,35 @@ fn take_next<T: DeserializeOwned>(rest: &mut &str) -> Result<T, String> {
 }
 
 /// Counted before parsing, because the parser skips over raw values without any limit.
-fn depth(json: &[u8]) -> usize {
-    let (mut depth, mut deepest, mut in_string, mut escaped) = (0_usize, 0, false, false);
-    for byte in json {
-        match (in_string, byte) {
-            (true, _) if escaped => escaped = false,
-            (true, b'\\') => escaped = true,
-            (_, b'"') => in_string = !in_string,
-            (false, b'{' | b'[') => depth += 1,
-            (false, b'}' | b']') => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-        deepest = deepest.max(depth);
-    }
-    deepest
+#[derive(Default)]
+struct Outline {
+    deepest: usize,
+    objects: usize,
+    members: usize,
 }
 
+impl Outline {
+    fn of(json: &[u8]) -> Self {
+        let (mut outline, mut depth, mut in_string, mut escaped) =
+            (Self::default(), 0_usize, false, false);
+        for byte in json {
+            match (in_string, byte) {
+                (true, _) if escaped => escaped = false,
+                (true, b'\\') => escaped = true,
+                (_, b'"') => in_string = !in_string,
+                (false, b'{' | b'[') => {
+                    depth += 1;
+                    outline.deepest = outline.deepest.max(depth);
+                    outline.objects += usize::from(*byte == b'{');
+                }
+                (false, b'}' | b']') => depth = depth.saturating_sub(1),
+                (false, b':') => outline.members += 1,
+                _ => {}
+            }
+        }
+        outline
+    }
+}
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -88,6 +88,13 @@ impl Reply {
         self
     }
 
+    pub fn data_bytes(&self) -> usize {
+        self.content
+            .as_ref()
+            .and_then(|content| content.data.as_ref())
+            .map_or(0, |data| data.get().len())
+    }
+
     pub fn with_status(self, status: StatusCode) -> Self {
         Self { status, ..self }
     }
@@ -100,7 +107,14 @@ impl Reply {
 pub fn response(outcome: Result<Reply, ApiError>, request_id: &str) -> Response<Bytes> {
     let encoded = outcome.and_then(|Reply { status, content }| {
         let body = content.map(|content| {
-            serde_json::to_vec(&Content { request_id: request_id.to_owned(), ..content })
+            // Growing would leave a large reply in twice the memory.
+            let mut body =
+                Vec::with_capacity(content.data.as_ref().map_or(0, |data| data.get().len()) + 512);
+            serde_json::to_writer(
+                &mut body,
+                &Content { request_id: request_id.to_owned(), ..content },
+            )
+            .map(|()| body)
         });
         Ok((status, body.transpose().map_err(ApiError::internal)?))
     });

@@ -1,0 +1,55 @@
+//! The memory that large bodies and replies share.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::aws::ApiError;
+
+/// Anything may take this much, so that large requests cannot crowd out ordinary ones.
+pub const OWN_BYTES: usize = 32 * 1024;
+const SHARED_BYTES: usize = 80 << 20;
+
+#[derive(Clone)]
+pub struct Memory(Arc<Semaphore>);
+
+/// Given back when dropped.
+#[derive(Default)]
+pub struct Share(Option<OwnedSemaphorePermit>);
+
+struct Held(Bytes, #[expect(dead_code, reason = "held until it is dropped")] OwnedSemaphorePermit);
+
+impl Memory {
+    pub fn new(largest_body: usize) -> Self {
+        Self(Arc::new(Semaphore::new(SHARED_BYTES.max(8 * largest_body))))
+    }
+
+    pub fn reserve(&self, bytes: usize) -> Result<Share, ApiError> {
+        if bytes <= OWN_BYTES {
+            return Ok(Share(None));
+        }
+        let share = u32::try_from(bytes)
+            .ok()
+            .and_then(|bytes| self.0.clone().try_acquire_many_owned(bytes).ok());
+        Ok(Share(Some(
+            share.ok_or_else(|| ApiError::throttled("too many large requests are under way"))?,
+        )))
+    }
+}
+
+impl Share {
+    /// Lasts until the client has read the reply, or has been dropped.
+    pub fn kept_with(self, reply: Bytes) -> Bytes {
+        match self.0 {
+            Some(permit) => Bytes::from_owner(Held(reply, permit)),
+            None => reply,
+        }
+    }
+}
+
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}

@@ -1,0 +1,132 @@
+//! A listener's places for connections. When all are taken, one that is only waiting makes room.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use tokio_util::sync::CancellationToken;
+
+use crate::auth::Origin;
+use crate::sync::lock;
+
+pub struct Places {
+    limit: usize,
+    table: Mutex<Table>,
+}
+
+#[derive(Default)]
+struct Table {
+    admitted: u64,
+    occupants: HashMap<u64, Arc<Occupant>>,
+    by_source: HashMap<Source, usize>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Source {
+    User(u32),
+    Host(IpAddr),
+    Agent,
+}
+
+struct Occupant {
+    source: Source,
+    evicted: CancellationToken,
+    activity: Mutex<Activity>,
+}
+
+#[derive(Clone, Copy)]
+struct Activity {
+    has_known_caller: bool,
+    /// `None` while the agent works on a request, when the connection is never closed.
+    waiting_since: Option<Instant>,
+}
+
+/// Given back when dropped.
+pub struct Place {
+    places: Arc<Places>,
+    number: u64,
+    occupant: Arc<Occupant>,
+}
+
+impl Places {
+    pub fn new(limit: usize) -> Arc<Self> {
+        Arc::new(Self { limit, table: Mutex::default() })
+    }
+
+    pub fn take(self: &Arc<Self>, origin: &Origin) -> Option<Place> {
+        let mut table = lock(&self.table);
+        if table.occupants.len() >= self.limit {
+            let number = table.most_expendable()?;
+            table.remove(number)?.evicted.cancel();
+        }
+        let source = match origin {
+            Origin::Socket(peer) => Source::User(peer.uid),
+            Origin::Tcp { address, .. } => Source::Host(address.ip()),
+            Origin::Agent => Source::Agent,
+        };
+        let activity =
+            Mutex::new(Activity { has_known_caller: false, waiting_since: Some(Instant::now()) });
+        let (number, occupant) = (
+            table.admitted,
+            Arc::new(Occupant { source, evicted: CancellationToken::new(), activity }),
+        );
+        table.admitted += 1;
+        table.occupants.insert(number, occupant.clone());
+        *table.by_source.entry(source).or_default() += 1;
+        Some(Place { places: self.clone(), number, occupant })
+    }
+}
+
+impl Table {
+    /// Of the source with the most connections, the one that has waited longest.
+    ///
+    /// A known caller's counts as younger, but not for ever, or newcomers would evict each other.
+    fn most_expendable(&self) -> Option<u64> {
+        const KNOWN_CALLERS_ADVANTAGE: u32 = 10;
+        let now = Instant::now();
+        let ranked = self.occupants.iter().filter_map(|(number, occupant)| {
+            let Activity { has_known_caller, waiting_since } = *lock(&occupant.activity);
+            let wait =
+                (now - waiting_since?) / if has_known_caller { KNOWN_CALLERS_ADVANTAGE } else { 1 };
+            Some((self.by_source.get(&occupant.source), wait, *number))
+        });
+        ranked.max().map(|(.., number)| number)
+    }
+
+    fn remove(&mut self, number: u64) -> Option<Arc<Occupant>> {
+        let occupant = self.occupants.remove(&number)?;
+        if let Some(count @ 2..) = self.by_source.remove(&occupant.source) {
+            self.by_source.insert(occupant.source, count - 1);
+        }
+        Some(occupant)
+    }
+}
+
+impl Place {
+    pub fn source(&self) -> Source {
+        self.occupant.source
+    }
+
+    pub fn evicted(&self) -> CancellationToken {
+        self.occupant.evicted.clone()
+    }
+
+    pub fn note_known_caller(&self) {
+        lock(&self.occupant.activity).has_known_caller = true;
+    }
+
+    pub fn begin_work(&self) {
+        lock(&self.occupant.activity).waiting_since = None;
+    }
+
+    pub fn end_work(&self) {
+        lock(&self.occupant.activity).waiting_since = Some(Instant::now());
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        lock(&self.places.table).remove(self.number);
+    }
+}

@@ -1,0 +1,106 @@
+//! Keeps the refusals of callers that nobody knows from filling the disk through the audit log.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::Core;
+use crate::audit::{Entry, Outcome};
+use crate::auth::{Caller, Origin};
+use crate::aws::ApiError;
+use crate::clock;
+use crate::sync::lock;
+
+const BURST: i32 = 1000;
+const TIME_PER_LINE: SignedDuration = SignedDuration::from_secs(10);
+const SUMMARY_INTERVAL: SignedDuration = SignedDuration::from_mins(1);
+const NAMED_SOURCES: usize = 10;
+/// The end of the disk is kept for known callers.
+const RESERVED_BYTES: u64 = 256 << 20;
+
+#[derive(Default)]
+pub struct Strangers(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    /// When the lines so far will have been earned back.
+    paid_off_at: Timestamp,
+    is_disk_low: bool,
+    omitted: Omitted,
+}
+
+#[derive(Default)]
+struct Omitted {
+    since: Option<Timestamp>,
+    count: u64,
+    by_source: BTreeMap<String, u64>,
+}
+
+impl Strangers {
+    /// Whether a refusal gets a line of its own. If not, it is counted for the next summary.
+    pub fn admit(&self, source: &str, now: Timestamp) -> bool {
+        let mut state = lock(&self.0);
+        let limit = clock::add(now, TIME_PER_LINE * BURST);
+        let paid_off_at = clock::add(state.paid_off_at.clamp(now, limit), TIME_PER_LINE);
+        if paid_off_at <= limit && !state.is_disk_low {
+            state.paid_off_at = paid_off_at;
+            return true;
+        }
+        // Without the port or the process, which differ each time.
+        let source = source
+            .rsplit_once(':')
+            .or(source.rsplit_once(" pid="))
+            .map_or(source, |(source, _)| source);
+        let Omitted { since, count, by_source } = &mut state.omitted;
+        (*since, *count) = (since.or(Some(now)), *count + 1);
+        if by_source.len() < NAMED_SOURCES || by_source.contains_key(source) {
+            *by_source.entry(source.to_owned()).or_default() += 1;
+        }
+        false
+    }
+}
+
+impl Core {
+    pub async fn summarize_strangers_if_due(&self) -> Result<(), ApiError> {
+        let disk = rustix::fs::statvfs(&self.audit.dir).map_err(ApiError::internal)?;
+        let (is_disk_low, now) =
+            (disk.f_bavail.saturating_mul(disk.f_frsize) < RESERVED_BYTES, self.clock.now());
+        let since = {
+            let mut state = lock(&self.strangers.0);
+            state.is_disk_low = is_disk_low;
+            state.omitted.since
+        };
+        match since
+            .filter(|since| now.duration_since(*since).abs() >= SUMMARY_INTERVAL && !is_disk_low)
+        {
+            Some(_) => self.summarize_strangers().await,
+            None => Ok(()),
+        }
+    }
+
+    pub async fn summarize_strangers(&self) -> Result<(), ApiError> {
+        let Omitted { since: Some(since), count, by_source } =
+            std::mem::take(&mut lock(&self.strangers.0).omitted)
+        else {
+            return Ok(());
+        };
+        let sources: Vec<_> =
+            by_source.iter().map(|(source, count)| format!("{source}: {count}")).collect();
+        let entry = Entry {
+            request_id: crate::random::uuid(),
+            caller: Caller::agent(&self.account).arn,
+            source: Origin::Agent.to_string(),
+            action: "keyward:OmittedRefusals".into(),
+            outcome: Outcome::Denied,
+            details: [
+                ("count", count.to_string()),
+                ("since", format!("{since:.0}")),
+                ("sources", sources.join(", ")),
+            ]
+            .into(),
+            ..Entry::default()
+        };
+        Ok(self.audit.record(self.clock.now(), &entry).await.map(drop)?)
+    }
+}

@@ -1,0 +1,87 @@
+"""Data that earlier versions stored opens whole. Every key in the samples is a test key."""
+
+import json
+import os
+import tarfile
+import time
+from pathlib import Path
+
+import pytest
+
+from harness.agent import BINARY, DevAgent, run
+from harness.devices import Token
+from harness.pki import ECDSA, days, load, make_csr
+from harness.raw import Raw
+
+SAMPLES = sorted(Path(__file__).with_name("samples").iterdir())
+VOLATILE = ("request_id", "LastAccessedDate")
+
+
+@pytest.fixture(params=SAMPLES, ids=lambda path: path.name)
+def sample(request, scratch):
+    with tarfile.open(request.param) as archive:
+        archive.extractall(scratch, filter="data")
+    return scratch
+
+
+def assert_holds(actual, expected, place):
+    """A later version may say more."""
+    if isinstance(expected, dict):
+        for name in expected.keys() - VOLATILE:
+            assert_holds(actual[name], expected[name], (*place, name))
+    elif isinstance(expected, list):
+        assert len(actual) == len(expected), place
+        for pair in zip(actual, expected, strict=True):
+            assert_holds(*pair, place)
+    else:
+        assert actual == expected, place
+
+
+@pytest.mark.parametrize("backend", ["softhsm", "swtpm"])
+def test_every_record_reads_back_and_every_key_works(sample, backend):
+    expected = json.loads((sample / backend / "expected.json").read_text())
+    agent = DevAgent(sample / backend, backend)
+    agent.advance_clock(expected["time"] - time.time() + 60)
+    with agent, Raw(agent) as call:
+        for route, body, reply in expected["answers"]:
+            assert_holds(call(route, body), reply, (route,))
+        agent.cli("audit", "verify")
+
+        session = expected["session"]
+        as_session = (session["AccessKeyId"], session["SecretAccessKey"])
+        for client in (
+            agent.client("secretsmanager", expected["key"]),
+            agent.client("secretsmanager", as_session, aws_session_token=session["SessionToken"]),
+            agent.client("secretsmanager", region="eu-west-1"),
+            agent.client("secretsmanager", region="eu-west-2"),
+        ):
+            assert client.get_secret_value(SecretId="text")["SecretString"] == "twö"
+
+        for item in agent.cli_json("bin", "list"):
+            agent.cli("bin", "restore", item["Id"])
+        assert (
+            call("secretsmanager.GetSecretValue", {"SecretId": "binned"})["SecretString"] == "four"
+        )
+        with Raw(agent, agent.url, expected["token"]) as alice:
+            assert alice("GET /v1/secret/data/binned")["data"]["data"] == {"a": "five"}
+
+        pca, named = agent.client("acm-pca"), {"CertificateAuthorityArn": expected["ca"]}
+        order = {"Csr": make_csr(), "SigningAlgorithm": ECDSA, "Validity": days(1)}
+        arn = pca.issue_certificate(**named, **order)["CertificateArn"]
+        issued = pca.get_certificate(**named, CertificateArn=arn)
+        load(issued["Certificate"]).verify_directly_issued_by(load(issued["CertificateChain"]))
+        again = pca.issue_certificate(**named, **order, IdempotencyToken="once")["CertificateArn"]
+        [record] = call("Keyward.ListCertificates", named | {"Status": "REVOKED"})["Certificates"]
+        assert again == record["CertificateArn"]
+
+
+def test_the_backup_restores_onto_another_token(sample):
+    root, token = sample / "softhsm", Token(sample / "token")
+    agent = token.agent(sample / "restored")
+    options = ("--config", agent.config_file, "--recovery-key", root / "recovery.key")
+    run(BINARY, "restore", root / "backup", *options, env={**os.environ, **token.environment})
+    with agent, Raw(agent) as call:
+        for route, body, reply in json.loads((root / "expected.json").read_text())["answers"]:
+            if route.endswith("GetSecretValue") or "/v1/" in route:
+                assert_holds(call(route, body), reply, (route,))
+        agent.cli("audit", "verify")
