@@ -5,6 +5,7 @@ JAVASCRIPT := agent/tests/clients/javascript
 # Passed to `keyward dev`, as in: make dev DEV_ARGS='--backend swtpm --dir .keyward-dev-tpm'
 DEV_ARGS :=
 PYTEST_ARGS :=
+BENCH_ARGS :=
 
 .PHONY: dev build release deb test test-install test-crashes fuzz bench lint test-rust test-clients packages test-packages
 .NOTPARALLEL:
@@ -32,6 +33,10 @@ test-install: deb $(PYTHON_TOOLS) | test-packages
 test-crashes: build $(PYTHON_TOOLS) | test-packages
 	KEYWARD_CRASH_ROUNDS=500 $(VENV)/bin/pytest -n 3 --dist load -rP \
 		agent/tests/clients/reliability/test_crashes.py
+
+bench: $(PYTHON_TOOLS) | test-packages
+	cargo build --locked --release -p keyward -p keyward-floors
+	$(VENV)/bin/python agent/benches/bench.py $(BENCH_ARGS)
 
 fuzz: packages
 	fuzz/run 600

@@ -19,6 +19,7 @@ pub mod helper;
 pub mod http_client;
 pub mod json;
 pub mod keys;
+pub mod memo;
 pub mod memory;
 pub mod metrics;
 pub mod pki;

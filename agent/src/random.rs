@@ -18,6 +18,12 @@ pub fn uuid() -> String {
     uuid::Builder::from_random_bytes(bytes()).into_uuid().to_string()
 }
 
+/// For rows that callers never see. Ids that rise keep new index entries on few pages.
+pub fn ordered_id() -> String {
+    let now = jiff::Timestamp::now().as_millisecond().unsigned_abs();
+    uuid::Builder::from_unix_timestamp_millis(now, &bytes()).into_uuid().to_string()
+}
+
 /// A uniform number in `0..bound`, for a `bound` above zero.
 pub fn below(bound: usize) -> usize {
     // Draws in the last, partial run of `bound` values are rejected: they would favour low numbers.

@@ -7,13 +7,14 @@ mod chain;
 pub mod checkpoint;
 pub mod search;
 mod segments;
+mod syncer;
 mod verify;
 mod writer;
 
 use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use crossbeam_channel::Sender;
 use jiff::Timestamp;
@@ -23,7 +24,7 @@ use tokio::sync::oneshot;
 pub use chain::Head;
 pub use segments::{Segments, whole_lines};
 pub use verify::{Expectations, Verified, VerifyError, verify};
-use writer::{Job, Writer};
+use writer::Writer;
 
 use crate::sync::lock;
 
@@ -78,7 +79,8 @@ impl Outcome {
 
 pub struct AuditLog {
     pub dir: PathBuf,
-    queue: Mutex<Option<Sender<Job>>>,
+    writer: Arc<Mutex<Writer>>,
+    requests: Mutex<Option<Sender<syncer::Request>>>,
     thread: Mutex<Option<std::thread::JoinHandle<()>>>,
 }
 
@@ -88,124 +90,71 @@ impl AuditLog {
         let path = dir.join(segments::CURRENT);
         let writer = crate::files::create_dir(dir, crate::files::PRIVATE_DIR)
             .and_then(|()| Writer::open(&path, file_bytes));
-        let writer = writer.map_err(|cause| {
+        let writer = Arc::new(Mutex::new(writer.map_err(|cause| {
             io::Error::new(cause.kind(), format!("audit log {}: {cause}", path.display()))
-        })?;
-        let (queue, jobs) = crossbeam_channel::bounded(QUEUE_LENGTH);
+        })?));
+        let ((requests, received), shared) =
+            (crossbeam_channel::bounded(QUEUE_LENGTH), writer.clone());
         let thread = std::thread::Builder::new()
-            .name("audit-writer".into())
-            .spawn(move || writer.serve(&jobs))?;
+            .name("audit-syncer".into())
+            .spawn(move || syncer::serve(&shared, &received))?;
         Ok(Self {
             dir: dir.to_owned(),
-            queue: Mutex::new(Some(queue)),
+            writer,
+            requests: Mutex::new(Some(requests)),
             thread: Mutex::new(Some(thread)),
         })
     }
 
-    /// Returns once the line is written, with the chain's head after it.
+    /// Returns once the line is written.
     ///
     /// A `Started` line is synced first; any other survives a crash of the agent at once, and a
     /// power cut within a second.
-    pub async fn record(&self, time: Timestamp, entry: &Entry) -> Result<Head, AuditError> {
+    pub async fn record(&self, time: Timestamp, entry: &Entry) -> Result<(), AuditError> {
         #[derive(Serialize)]
         struct Timed<'a> {
             time: String,
             #[serde(flatten)]
             entry: &'a Entry,
         }
-        let object = serde_json::to_vec(&Timed { time: format!("{time:.3}"), entry })
-            .map_err(|cause| AuditError(cause.to_string()))?;
-        self.submit(Some(object), entry.outcome == Outcome::Started).await
+        let mut object = Vec::with_capacity(512);
+        serde_json::to_writer(&mut object, &Timed { time: format!("{time:.3}"), entry })
+            .map_err(AuditError::from_cause)?;
+        let has_filled_file = lock(&self.writer).append(&object).map_err(AuditError::from_cause)?;
+        if entry.outcome == Outcome::Started || has_filled_file {
+            self.sync().await?;
+        }
+        Ok(())
     }
 
     /// The last line that this agent wrote.
-    pub async fn head(&self) -> Result<Head, AuditError> {
-        self.submit(None, false).await
+    pub fn head(&self) -> Head {
+        lock(&self.writer).head.clone()
     }
 
     /// The same, once it is on disk.
     pub async fn sync(&self) -> Result<Head, AuditError> {
-        self.submit(None, true).await
+        let (head, (reply, outcome)) = (self.head(), oneshot::channel());
+        let queued = lock(&self.requests).as_ref().and_then(|queue| queue.try_send(reply).ok());
+        queued.ok_or_else(|| AuditError("its queue is full".into()))?;
+        outcome.await.map_err(|_| AuditError("it has been closed".into()))?.map(|()| head)
     }
 
     pub fn queued(&self) -> usize {
-        lock(&self.queue).as_ref().map_or(0, Sender::len)
+        lock(&self.requests).as_ref().map_or(0, Sender::len)
     }
 
-    /// Writes and syncs what is queued. Later records fail.
+    /// Syncs what has been written. Later records fail.
     pub async fn close(&self) {
-        lock(&self.queue).take();
+        lock(&self.writer).is_closed = true;
+        lock(&self.requests).take();
         let thread = lock(&self.thread).take();
         let _ = tokio::task::spawn_blocking(|| thread.map(std::thread::JoinHandle::join)).await;
     }
-
-    async fn submit(&self, object: Option<Vec<u8>>, sync: bool) -> Result<Head, AuditError> {
-        let (reply, outcome) = oneshot::channel();
-        let queued = lock(&self.queue)
-            .as_ref()
-            .and_then(|queue| queue.try_send(Job { object, sync, reply }).ok());
-        queued.ok_or_else(|| AuditError("its queue is full".into()))?;
-        outcome.await.map_err(|_| AuditError("its writer has stopped".into()))?
-    }
 }
 
-#[cfg(test)]
-mod tests {
-    use std::fs;
-
-    use super::*;
-
-    impl AuditLog {
-        async fn verify(&self) -> Result<Head, VerifyError> {
-            let last = Some(self.head().await.unwrap());
-            verify(&self.dir, &Expectations { last, ..Default::default() })
-                .map(|verified| verified.head)
-        }
-    }
-
-    async fn log_with(dir: &Path, count: usize) -> AuditLog {
-        let log = AuditLog::open(dir, 1 << 20).unwrap();
-        for index in 0..count {
-            let entry = Entry { action: format!("call {index}\n\"}}"), ..Entry::default() };
-            log.record(Timestamp::UNIX_EPOCH, &entry).await.unwrap();
-        }
-        log
-    }
-
-    #[tokio::test]
-    async fn the_chain_continues_after_a_restart_and_a_torn_line() {
-        let dir = tempfile::tempdir().unwrap();
-        log_with(dir.path(), 2).await.close().await;
-        let path = dir.path().join(segments::CURRENT);
-        fs::write(&path, [fs::read(&path).unwrap(), b"{\"seq\":3,\"ti".to_vec()].concat()).unwrap();
-        assert_eq!(log_with(dir.path(), 2).await.verify().await.unwrap().seq, 4);
-        assert_eq!(fs::read(path.with_extension("torn")).unwrap(), b"{\"seq\":3,\"ti\n");
-    }
-
-    #[tokio::test]
-    async fn every_change_to_the_file_is_found() {
-        let dir = tempfile::tempdir().unwrap();
-        let log = log_with(dir.path(), 3).await;
-        let path = dir.path().join(segments::CURRENT);
-        let original = fs::read_to_string(&path).unwrap();
-        let lines: Vec<_> = original.split_inclusive('\n').collect();
-        for (changed, cause) in [
-            (original.replace("call 1", "call 9"), "line 2"),
-            (original.replace("call 2", "call 9"), "line 3"),
-            ([lines[0], lines[2]].concat(), "line 2"),
-            ([lines[1], lines[2]].concat(), "line 1"),
-            ([lines[0], lines[2], lines[1]].concat(), "line 2"),
-            ([lines[0], lines[1]].concat(), "ends after line 2"),
-        ] {
-            fs::write(&path, changed).unwrap();
-            let message = log.verify().await.unwrap_err().to_string();
-            assert!(message.contains(cause), "{message}");
-        }
-
-        let other = tempfile::tempdir().unwrap();
-        let rebuilt = log_with(other.path(), 2).await;
-        rebuilt.record(Timestamp::UNIX_EPOCH, &Entry::default()).await.unwrap();
-        fs::copy(other.path().join(segments::CURRENT), &path).unwrap();
-        assert!(log.verify().await.unwrap_err().to_string().contains("rebuilt"));
+impl AuditError {
+    fn from_cause(cause: impl ToString) -> Self {
+        Self(cause.to_string())
     }
 }

@@ -1,36 +1,30 @@
-//! The one thread that appends to the log. Lines that arrive together share a write and a sync.
+//! Appends to the log's current file.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
-use tokio::sync::oneshot;
-
 use super::chain::{Head, MAX_LINE_BYTES};
-use super::{AuditError, segments};
+use super::segments;
 use crate::files;
 
-const MAX_BATCH: usize = 512;
-const SYNC_DELAY: Duration = Duration::from_millis(500);
-
-pub struct Job {
-    /// Without one, the job only asks for the head.
-    pub object: Option<Vec<u8>>,
-    pub sync: bool,
-    pub reply: oneshot::Sender<Result<Head, AuditError>>,
-}
+/// Lines that come faster than this share one look at what the path names.
+const PATH_CHECK_INTERVAL: Duration = Duration::from_millis(1);
 
 pub struct Writer {
+    pub head: Head,
+    pub is_closed: bool,
     path: PathBuf,
-    file: File,
+    file: Arc<File>,
+    length: u64,
     file_bytes: u64,
-    head: Head,
-    sync_due: Option<Instant>,
-    /// The length to go back to, while part of a failed write may still be in the file.
-    damaged_from: Option<u64>,
+    path_checked_at: Option<Instant>,
+    /// Part of a failed write may still be in the file, beyond `length`.
+    is_damaged: bool,
+    line: Vec<u8>,
 }
 
 impl Writer {
@@ -44,105 +38,81 @@ impl Writer {
             head = recover_head(&File::open(full)?, full)?;
         }
         Ok(Self {
-            path: path.to_owned(),
-            file,
-            file_bytes,
             head,
-            sync_due: None,
-            damaged_from: None,
+            is_closed: false,
+            path: path.to_owned(),
+            length: file.metadata()?.len(),
+            file: Arc::new(file),
+            file_bytes,
+            path_checked_at: None,
+            is_damaged: false,
+            line: Vec::new(),
         })
     }
 
-    pub fn serve(mut self, jobs: &Receiver<Job>) {
-        loop {
-            match self
-                .sync_due
-                .map_or_else(|| jobs.recv().map_err(Into::into), |due| jobs.recv_deadline(due))
-            {
-                Ok(first) => self.write_batch(
-                    [first].into_iter().chain(jobs.try_iter().take(MAX_BATCH - 1)).collect(),
-                ),
-                Err(RecvTimeoutError::Timeout) => self.sync_or_warn(),
-                Err(RecvTimeoutError::Disconnected) => return self.sync_or_warn(),
-            }
+    /// Appends all of the line or none. Returns whether it is the one that has filled the file.
+    pub fn append(&mut self, object: &[u8]) -> io::Result<bool> {
+        if self.is_closed {
+            return Err(io::Error::other("it has been closed"));
         }
-    }
-
-    fn write_batch(&mut self, batch: Vec<Job>) {
-        let (mut head, mut lines) = (self.head.clone(), Vec::new());
-        batch
-            .iter()
-            .filter_map(|job| job.object.as_ref())
-            .for_each(|object| head.append(object, &mut lines));
-        let sync = batch.iter().any(|job| job.sync)
-            || self.sync_due.is_some_and(|due| due <= Instant::now());
-        let outcome =
-            self.append(&lines, sync).map_err(|cause| AuditError(cause.to_string())).map(|()| {
-                self.head = head;
-                self.head.clone()
-            });
-        batch.into_iter().for_each(|job| drop(job.reply.send(outcome.clone())));
-    }
-
-    /// Appends all of `lines` or none.
-    fn append(&mut self, lines: &[u8], sync: bool) -> io::Result<()> {
         self.cut_damage()?;
-        let mut length = self.follow_path()?;
-        if length >= self.file_bytes && !lines.is_empty() {
-            self.rotate()?;
-            length = 0;
-        }
-        self.damaged_from = Some(length);
-        let written = self
-            .file
-            .write_all(lines)
-            .and_then(|()| if sync { self.file.sync_data() } else { Ok(()) });
-        if written.is_err() {
+        self.follow_path()?;
+        let (mut head, had_room) = (self.head.clone(), self.length < self.file_bytes);
+        self.line.clear();
+        head.append(object, &mut self.line);
+        if let Err(error) = (&*self.file).write_all(&self.line) {
+            self.is_damaged = true;
             let _ = self.cut_damage();
-            return written;
+            return Err(error);
         }
-        self.damaged_from = None;
-        self.sync_due =
-            (!sync).then(|| self.sync_due.unwrap_or_else(|| Instant::now() + SYNC_DELAY));
+        (self.head, self.length) = (head, self.length + self.line.len() as u64);
+        Ok(had_room && self.length >= self.file_bytes)
+    }
+
+    /// The current file, and the last line in it. Every earlier file has been synced.
+    pub fn progress(&self) -> (Arc<File>, u64) {
+        (self.file.clone(), self.head.seq)
+    }
+
+    pub fn rotate_if_full(&mut self) -> io::Result<()> {
+        if self.length >= self.file_bytes {
+            self.cut_damage()?;
+            self.file.sync_data()?;
+            self.path_checked_at = None;
+            files::rename_new(
+                &self.path,
+                &self.path.with_file_name(segments::full_name(self.head.seq)),
+            )?;
+            (self.file, self.length) = (open_for_append(&self.path)?.into(), 0);
+        }
         Ok(())
     }
 
-    fn rotate(&mut self) -> io::Result<()> {
-        self.file.sync_data()?;
-        files::rename_new(
-            &self.path,
-            &self.path.with_file_name(segments::full_name(self.head.seq)),
-        )?;
-        self.file = open_for_append(&self.path)?;
-        Ok(())
-    }
-
-    /// Lines must not vanish into a file that has been deleted or replaced. Returns the length.
-    fn follow_path(&mut self) -> io::Result<u64> {
+    /// Lines must not vanish into a file that has been deleted or replaced.
+    fn follow_path(&mut self) -> io::Result<()> {
+        if self.path_checked_at.is_some_and(|time| time.elapsed() < PATH_CHECK_INTERVAL) {
+            return Ok(());
+        }
         let open = self.file.metadata()?;
-        if fs::metadata(&self.path)
+        self.length = open.len();
+        if !fs::metadata(&self.path)
             .is_ok_and(|named| (named.dev(), named.ino()) == (open.dev(), open.ino()))
         {
-            return Ok(open.len());
+            self.file.sync_data()?;
+            self.file = open_for_append(&self.path)?.into();
+            self.length = self.file.metadata()?.len();
+            tracing::warn!(path = ?self.path, "the audit log was moved or replaced; continuing its chain in the new file");
         }
-        self.file = open_for_append(&self.path)?;
-        tracing::warn!(path = ?self.path, "the audit log was moved or replaced; continuing its chain in the new file");
-        Ok(self.file.metadata()?.len())
+        self.path_checked_at = Some(Instant::now());
+        Ok(())
     }
 
     fn cut_damage(&mut self) -> io::Result<()> {
-        if let Some(length) = self.damaged_from {
-            self.file.set_len(length)?;
-            self.damaged_from = None;
+        if self.is_damaged {
+            self.file.set_len(self.length)?;
+            self.is_damaged = false;
         }
         Ok(())
-    }
-
-    fn sync_or_warn(&mut self) {
-        self.sync_due = None;
-        if let Err(error) = self.file.sync_data() {
-            tracing::error!(%error, "cannot sync the audit log");
-        }
     }
 }
 

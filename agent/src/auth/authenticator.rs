@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hyper::header::AUTHORIZATION;
 use hyper::http::request::Parts;
 
-use super::credentials::{self, AccessKey};
+use super::credentials::{self, AccessKey, SealedSecret};
 use super::sessions::Session;
 use super::sigv4::{self, SignatureError, SignedRequest};
 use super::tokens::{Holder, PresentedToken, Token};
@@ -15,7 +15,7 @@ use crate::clock::{Clock, SharedClock, SystemClock};
 use crate::keys::KeyError;
 use crate::keys::envelope::Envelope;
 use crate::secret::Secret;
-use crate::store::{Store, StoreError};
+use crate::store::{Cache, Store, StoreError};
 
 pub const TOKEN_HEADER: &str = "x-vault-token";
 
@@ -25,6 +25,10 @@ pub struct Authenticator {
     envelope: Arc<Envelope>,
 
     clock: SharedClock,
+    /// By the token's hash.
+    tokens: Cache<Vec<u8>, (Token, Caller)>,
+    /// By the access key's id, and the session token's hash.
+    signers: Cache<(String, Option<Vec<u8>>), (SealedSecret, Caller, Signer)>,
 }
 
 pub struct Authenticated {
@@ -34,6 +38,7 @@ pub struct Authenticated {
     pub token: Option<PresentedToken>,
 }
 
+#[derive(Clone)]
 pub enum Signer {
     AccessKey { id: String, user_id: String },
     Session { id: String, expires_at: jiff::Timestamp },
@@ -68,12 +73,19 @@ impl From<StoreError> for AuthError {
 
 impl Authenticator {
     pub fn new(account: &str, store: Store, envelope: Arc<Envelope>, clock: SharedClock) -> Self {
-        Self { account: account.to_owned(), store, envelope, clock }
+        Self {
+            account: account.to_owned(),
+            store,
+            envelope,
+            clock,
+            tokens: Cache::new(|(_, caller)| caller.weight()),
+            signers: Cache::new(|(_, caller, _)| caller.weight()),
+        }
     }
 
     /// Credentials in the request come before the peer's, and bad ones never fall back to those.
     ///
-    /// Everything is read afresh, so a removed key or a changed policy holds at the next request.
+    /// Every commit empties the caches, so a removed key or a changed policy holds at the next request.
     /// `credential` receives the id of what was presented, for the audit log, even on failure.
     pub async fn authenticate(
         &self,
@@ -131,32 +143,39 @@ impl Authenticator {
         &self,
         signed: &SignedRequest<'_>,
     ) -> Result<(Secret, Caller, Signer), AuthError> {
-        let (id, token) = (signed.access_key_id.clone(), sigv4::session_token(signed.request));
-        let (account, now) = (self.account.clone(), self.clock.now());
-        let (sealed, caller, signer) = self
+        let presented = (
+            signed.access_key_id.clone(),
+            sigv4::session_token(signed.request).map(|token| Token::hash(&token)),
+        );
+        let account = self.account.clone();
+        let found = self
             .store
-            .read(move |tx| match token {
-                Some(token) => {
-                    let session = Session::find(tx, &id)?
-                        .filter(|session| session.accepts(&token, now))
+            .cached(&self.signers, presented, move |tx, (id, token_hash)| match token_hash {
+                Some(hash) => {
+                    let session = Session::find(tx, id)?
+                        .filter(|session| session.has_token(hash))
                         .ok_or(AuthError::Unknown)?;
                     let signer =
                         Signer::Session { id: id.clone(), expires_at: session.grant.expires_at };
                     Ok::<_, AuthError>((
                         session.secret,
-                        Caller::session(tx, &account, id, session.grant)?,
+                        Caller::session(tx, &account, id.clone(), session.grant)?,
                         signer,
                     ))
                 }
                 None => {
-                    let key = AccessKey::find(tx, &id)?.ok_or(AuthError::Unknown)?;
+                    let key = AccessKey::find(tx, id)?.ok_or(AuthError::Unknown)?;
                     let user = User::with_id(tx, key.user_id())?;
-                    let signer = Signer::AccessKey { id, user_id: user.id.clone() };
+                    let signer = Signer::AccessKey { id: id.clone(), user_id: user.id.clone() };
                     Ok((key.0, Caller::user(&account, user), signer))
                 }
             })
             .await?;
-        Ok((sealed.open(&self.envelope).await?, caller, signer))
+        let (sealed, caller, signer) = &*found;
+        if matches!(signer, Signer::Session { expires_at, .. } if *expires_at <= self.clock.now()) {
+            return Err(AuthError::Unknown);
+        }
+        Ok((sealed.open(&self.envelope).await?, caller.clone(), signer.clone()))
     }
 
     async fn by_token(
@@ -165,10 +184,10 @@ impl Authenticator {
         credential: &mut Option<String>,
     ) -> Result<Authenticated, AuthError> {
         let (hash, account) = (Token::hash(token), self.account.clone());
-        let (record, caller) = self
+        let found = self
             .store
-            .read(move |tx| {
-                let token = Token::find(tx, &hash)?.ok_or(AuthError::Unknown)?;
+            .cached(&self.tokens, hash, move |tx, hash| {
+                let token = Token::find(tx, hash)?.ok_or(AuthError::Unknown)?;
                 let caller = match &token.holder {
                     Holder::User { id, .. } => Caller::user(&account, User::with_id(tx, id)?),
                     Holder::Session(id) => Caller::session(
@@ -181,6 +200,7 @@ impl Authenticator {
                 Ok::<_, AuthError>((token, caller))
             })
             .await?;
+        let (record, caller) = (*found).clone();
         *credential = Some(record.id.clone());
         if !record.is_valid(self.clock.now()) {
             return Err(AuthError::Unknown);
@@ -194,7 +214,7 @@ impl Authenticator {
             return Ok(Caller::administrator(&self.account, peer.uid));
         }
         let owned = peer.clone();
-        let mut users = self.store.read(move |tx| User::of_peer(tx, &owned)).await?;
+        let mut users = self.store.look_up(move |tx| User::of_peer(tx, &owned)).await?;
         match (users.pop(), users.is_empty()) {
             (None, _) => Ok(Caller::stranger(&self.account, peer.uid)),
             (Some(user), true) => Ok(Caller::user(&self.account, user)),

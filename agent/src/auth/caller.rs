@@ -73,6 +73,11 @@ impl Caller {
         &self.limits
     }
 
+    pub(super) fn weight(&self) -> usize {
+        let keys: usize = self.keys.iter().map(|(key, value)| key.len() + value.len()).sum();
+        keys + self.policy.iter().chain(&self.limits).map(Policy::weight).sum::<usize>()
+    }
+
     /// Adds the condition keys that describe this caller.
     pub fn describe(&self, context: &mut Context) {
         context.add("aws:PrincipalArn", &self.principal);

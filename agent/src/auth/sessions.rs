@@ -55,8 +55,8 @@ impl Session {
         Ok((Self { grant, secret, token_hash }, credentials))
     }
 
-    pub fn accepts(&self, token: &[u8], now: Timestamp) -> bool {
-        self.token_hash == Token::hash(token).into() && now < self.grant.expires_at
+    pub fn has_token(&self, hash: &[u8]) -> bool {
+        self.token_hash == hash.to_vec().into()
     }
 
     pub fn insert(&self, tx: &Tx<'_>) -> Result<(), KeyError> {

@@ -97,11 +97,11 @@ impl User {
     fn read(row: &Row<'_>) -> Result<Self, StoreError> {
         let policy = row
             .get::<Option<String>>("policy")?
-            .map(|text| Policy::parse(&text, PolicyKind::Identity));
+            .map(|text| super::roles::stored_policy(&text, PolicyKind::Identity));
         Ok(Self {
             id: row.get("id")?,
             name: row.get("name")?,
-            policy: policy.transpose().map_err(StoreError::corrupt)?,
+            policy: policy.transpose()?,
             tags: row.get::<Json<_>>("tags")?.0,
             unix_uid: row.get("unix_uid")?,
             unix_gid: row.get("unix_gid")?,

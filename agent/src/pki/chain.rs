@@ -1,5 +1,7 @@
 //! A CA's certificate with the path above it, and the checks that an import must pass.
 
+use std::sync::Arc;
+
 use const_oid::db::rfc5280;
 use der::asn1::ObjectIdentifier;
 use jiff::Timestamp;
@@ -31,7 +33,7 @@ const MAY_BE_CRITICAL: [ObjectIdentifier; 13] = [
 
 /// The CA's certificate first and the root last. Never empty.
 #[derive(Clone, Debug)]
-pub struct Chain(Vec<Certificate>);
+pub struct Chain(Arc<[Certificate]>);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ImportError {
@@ -105,12 +107,12 @@ impl Chain {
             check_link(certificate, &chain[depth + 1..], is_strict && depth == 0)
                 .map_err(|fault| ImportError::Mismatch(blame(certificate, fault)))?;
         }
-        Ok(Self(chain))
+        Ok(Self(chain.into()))
     }
 
     /// Reads back what [`Chain::to_pem`] wrote.
     pub fn from_stored(pem: &str) -> Result<Self, Malformed> {
-        Certificate::parse_chain(pem.as_bytes()).map(Self)
+        Certificate::parse_chain(pem.as_bytes()).map(|chain| Self(chain.into()))
     }
 
     pub fn to_pem(&self) -> String {
@@ -137,7 +139,7 @@ impl Chain {
         alternative_names: &[GeneralName],
         is_ca: bool,
     ) -> Result<(), Malformed> {
-        check_names(&self.0, subject, alternative_names, is_ca)
+        check_names(self.0.iter(), subject, alternative_names, is_ca)
     }
 }
 

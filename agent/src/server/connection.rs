@@ -16,6 +16,7 @@ use tokio::time::Sleep;
 
 use super::places::Place;
 use super::router::{Router, Routes};
+use super::unstoppable::Unstoppable;
 use crate::auth::Origin;
 
 const MAX_HEAD_BYTES: usize = 32 * 1024;
@@ -34,9 +35,8 @@ pub async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     let (timeout, stop) = (client.router.limits.client_timeout, client.router.jobs.stop.clone());
     let client = Arc::new(client);
     let service = service_fn(move |request| {
-        // A task of its own, so that a client who hangs up cannot stop a change before it is audited.
-        let (tasks, client) = (&client.router.jobs.tasks, client.clone());
-        tasks.spawn(async move {
+        let (tasks, client) = (client.router.jobs.tasks.clone(), client.clone());
+        Unstoppable::new(tasks, async move {
             let response = client.router.respond(request, &client).await;
             client.place.end_work();
             response.map(Full::new)

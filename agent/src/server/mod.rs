@@ -14,6 +14,7 @@ mod router;
 mod sockets;
 mod tls;
 mod turns;
+mod unstoppable;
 mod vault_api;
 
 use std::net::SocketAddr;

@@ -173,11 +173,18 @@ impl Call {
             return Ok(());
         }
         let account = self.caller.is_in_account().then_some(self.trail.core.account.as_str());
+        let mut policies =
+            self.caller.policy().into_iter().chain(self.caller.limits()).chain(&resource.policy);
+        let context = if policies.any(Policy::uses_keys) {
+            self.context(resource)
+        } else {
+            Context::default()
+        };
         let request = Request {
             caller: Identity { names: &self.caller.names(), account },
             action,
             resource: &resource.arn,
-            context: &self.context(resource),
+            context: &context,
         };
         let evaluate = |policy: &Policy| {
             if self.policy_steps.load(Ordering::Relaxed) > MAX_POLICY_STEPS {

@@ -101,6 +101,6 @@ impl Core {
             .into(),
             ..Entry::default()
         };
-        Ok(self.audit.record(self.clock.now(), &entry).await.map(drop)?)
+        Ok(self.audit.record(self.clock.now(), &entry).await?)
     }
 }

@@ -108,6 +108,6 @@ impl Trail {
 
     pub(super) async fn record(&self) -> Result<(), AuditError> {
         let entry = self.edit(|entry| entry.clone());
-        self.core.audit.record(self.core.clock.now(), &entry).await.map(drop)
+        self.core.audit.record(self.core.clock.now(), &entry).await
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! Services see [`Tx`] and write SQL that SQLite and PostgreSQL both accept, with `$1` parameters.
 
+mod cache;
 mod copies;
 mod lock;
 mod migrations;
@@ -17,6 +18,7 @@ use std::time::Duration;
 use rusqlite::{Connection, OpenFlags};
 use tokio::sync::Semaphore;
 
+pub use cache::Cache;
 pub use copies::inspect;
 pub use lock::DataDir;
 pub use sql::{Column, Json, Param, Row, Tx, Value};
@@ -93,7 +95,8 @@ impl Store {
         let connection = connect(&path)?;
         migrations::check_is_known(&connection)?;
         // `secure_delete` overwrites removed rows: a TPM key's only copy is such a row.
-        connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON;")?;
+        connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON;
+             PRAGMA temp_store = MEMORY; PRAGMA cache_size = -8192; PRAGMA wal_autocheckpoint = 4000;")?;
         migrations::apply(&connection)?;
         let readers =
             Readers { path, idle: Mutex::default(), turns: Arc::new(Semaphore::new(READERS)) };
@@ -119,6 +122,27 @@ impl Store {
         // The turn lasts until the result is taken, so that large ones cannot pile up.
         let reading = tokio::task::spawn_blocking(move || (readers.run(work), turn));
         reading.await.map_err(|cause| StoreError::Failed(cause.to_string()))?.0
+    }
+
+    /// As [`Store::read`], for a few rows by key: too quick to be worth another thread.
+    pub async fn look_up<T, E>(
+        &self,
+        work: impl FnOnce(&Tx<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<StoreError> + Send + 'static,
+    {
+        if self.readers.turns.is_closed() {
+            Err(StoreError::Busy.into())
+        } else {
+            self.readers.run(work)
+        }
+    }
+
+    /// Changes with every commit. `None` while one is under way.
+    async fn generation(&self) -> Result<Option<u64>, StoreError> {
+        Ok(self.writer.generation())
     }
 
     /// Runs `work` atomically, and returns once its commit is on disk. An error undoes all of it.

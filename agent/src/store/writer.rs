@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use rusqlite::Connection;
 use tokio::sync::{mpsc, oneshot};
@@ -32,14 +32,19 @@ pub struct Writer {
 struct Flags {
     last_commit_failed: AtomicBool,
     log_holds_erased: AtomicBool,
+    /// Odd during a commit.
+    generation: AtomicU64,
 }
 
 impl Writer {
     pub fn start(connection: Connection) -> Result<Self, StoreError> {
         let (queue, jobs) = mpsc::channel(QUEUE_LENGTH);
         // A crash may have come between an erasure and its scrub.
-        let flags =
-            Arc::new(Flags { last_commit_failed: false.into(), log_holds_erased: true.into() });
+        let flags = Arc::new(Flags {
+            last_commit_failed: false.into(),
+            log_holds_erased: true.into(),
+            generation: 0.into(),
+        });
         let shared = flags.clone();
         let thread = std::thread::Builder::new().name("store-writer".into());
         thread
@@ -79,6 +84,10 @@ impl Writer {
         QUEUE_LENGTH - self.queue.capacity()
     }
 
+    pub fn generation(&self) -> Option<u64> {
+        Some(self.flags.generation.load(Ordering::SeqCst)).filter(|number| number.is_multiple_of(2))
+    }
+
     pub fn last_commit_failed(&self) -> bool {
         self.flags.last_commit_failed.load(Ordering::Relaxed)
     }
@@ -115,7 +124,9 @@ fn serve(connection: Connection, mut queue: mpsc::Receiver<Job>, flags: &Flags) 
         }
         if !writes.is_empty() {
             let tx = Tx::new(&connection);
+            flags.generation.fetch_add(1, Ordering::SeqCst);
             let (outcome, answers) = commit(&connection, &tx, writes);
+            flags.generation.fetch_add(1, Ordering::SeqCst);
             flags.log_holds_erased.fetch_or(tx.has_erased.get(), Ordering::SeqCst);
             flags.last_commit_failed.store(outcome.is_err(), Ordering::Relaxed);
             answers.into_iter().for_each(|answer| answer(outcome.clone()));

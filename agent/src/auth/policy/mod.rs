@@ -8,6 +8,7 @@ mod principal;
 mod public;
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use budget::Budget;
 use condition::Condition;
@@ -17,8 +18,9 @@ use principal::Principals;
 
 #[derive(Clone, Debug)]
 pub struct Policy {
-    text: String,
-    statements: Vec<Statement>,
+    text: Arc<str>,
+    statements: Arc<[Statement]>,
+    uses_keys: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,14 +75,26 @@ impl Policy {
 
     /// Refuses anything that it could not enforce as written.
     pub fn parse(text: &str, kind: PolicyKind) -> Result<Self, PolicyError> {
-        Ok(Self {
-            statements: parse::statements(text, kind).map_err(PolicyError)?,
-            text: text.to_owned(),
-        })
+        let statements = parse::statements(text, kind).map_err(PolicyError)?;
+        let uses_keys = statements.iter().any(|statement| {
+            !statement.conditions.is_empty()
+                || statement.resources.patterns.iter().any(Pattern::has_variables)
+        });
+        Ok(Self { statements: statements.into(), text: text.into(), uses_keys })
     }
 
     pub fn text(&self) -> &str {
         &self.text
+    }
+
+    /// Whether it has conditions or variables. If not, it needs no [`Context`].
+    pub fn uses_keys(&self) -> bool {
+        self.uses_keys
+    }
+
+    /// About how much memory it takes.
+    pub fn weight(&self) -> usize {
+        50 * self.text.len()
     }
 
     pub fn evaluate(&self, request: &Request<'_>) -> Decision {

@@ -74,7 +74,7 @@ impl Envelope {
     ) -> Result<KeyVersion, KeyError> {
         let find = || {
             let region = region.to_owned();
-            self.store.read(move |tx| NamedKey::with_alias(tx, &region, alias))
+            self.store.look_up(move |tx| NamedKey::with_alias(tx, &region, alias))
         };
         if let Some(key) = find().await? {
             return Ok(key.current);
@@ -117,7 +117,7 @@ impl Envelope {
         wrapper: KeyVersion,
     ) -> Result<(DataKey, WrappedKey), KeyError> {
         let key = DataKey(Secret::random(DataKey::BYTES));
-        let mut wrapped = self.wrap(random::uuid(), &key, wrapper).await?;
+        let mut wrapped = self.wrap(random::ordered_id(), &key, wrapper).await?;
         wrapped.copy = self.recovery_copy(&wrapped.id, &key)?;
         lock(&self.cache).insert(&wrapped.id, key.clone(), Instant::now());
         Ok((key, wrapped))

@@ -64,7 +64,7 @@ impl Admin {
             .collect::<Result<_, _>>()?;
         // In this order, the log reaches the checkpoint, and no line has a key that is unknown.
         let stored = self.core.store.read(checkpoints::latest).await?;
-        let last = Some(self.core.audit.head().await?);
+        let last = Some(self.core.audit.head());
         let keys = self.core.store.read(checkpoints::public_keys).await?;
         let expected = Expectations {
             from: request.from,
@@ -102,7 +102,7 @@ impl Admin {
             [("caller", caller), ("resource", resource), ("action", action), ("outcome", outcome)];
         let filter =
             members.into_iter().filter_map(|(member, text)| Some((member, text?.0))).collect();
-        let mut through = self.core.audit.head().await?.seq;
+        let mut through = self.core.audit.head().seq;
         // The one line that is always new is the record of the caller's last read.
         for _ in 0..POLLS {
             if after.is_none_or(|after| through > after.saturating_add(1))
@@ -111,7 +111,7 @@ impl Admin {
                 break;
             }
             tokio::time::sleep(POLL_INTERVAL).await;
-            through = self.core.audit.head().await?.seq;
+            through = self.core.audit.head().seq;
         }
         let (first, keep) =
             after.map_or((1, Keep::Newest), |after| (after.saturating_add(1), Keep::Oldest));

@@ -68,7 +68,7 @@ impl Admin {
 
         let (account, now, started_at) =
             (self.core.account.clone(), self.core.clock.now(), Epoch(self.started_at));
-        let records = self.core.audit.head().await?.seq;
+        let records = self.core.audit.head().seq;
         self.core
             .store
             .read(move |tx| {

@@ -44,7 +44,8 @@ impl PrivateCa {
         call.trail.note("serial", serial);
 
         let id = authority.id.clone();
-        let recorded = self.core.store.read(move |tx| certificates::find(tx, &id, serial)).await?;
+        let recorded =
+            self.core.store.look_up(move |tx| certificates::find(tx, &id, serial)).await?;
         Ok(with_chain(&authority, &recorded.ok_or_else(no_such_certificate)?))
     }
 

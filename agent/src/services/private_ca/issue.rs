@@ -45,7 +45,7 @@ impl PrivateCa {
             Idempotency::new(call, &authority.id, request.idempotency_token.as_deref())?;
         let (lookup, id) = (idempotency.clone(), authority.id.clone());
         let earlier = if lookup.is_present() {
-            self.core.store.read(move |tx| issued_before(tx, &id, &lookup)).await?
+            self.core.store.look_up(move |tx| issued_before(tx, &id, &lookup)).await?
         } else {
             None
         };

@@ -138,7 +138,7 @@ impl PrivateCa {
         also: Option<&str>,
     ) -> Result<Authority, ApiError> {
         let id = authority_id(arn)?.to_owned();
-        let found = self.core.store.read(move |tx| Authority::find(tx, &id)).await?;
+        let found = self.core.store.look_up(move |tx| Authority::find(tx, &id)).await?;
         let found = found.filter(|authority| {
             authority.region == call.region
                 && self.arn(authority) == arn

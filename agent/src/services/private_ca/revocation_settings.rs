@@ -73,8 +73,11 @@ impl PrivateCa {
         folder: &str,
     ) -> Result<String, StoreError> {
         let (id, settings, place) = (authority_id.to_owned(), crl.clone(), folder.to_owned());
-        if let Some(open) =
-            self.core.store.read(move |tx| crls::open_partition(tx, &id, &settings, &place)).await?
+        if let Some(open) = self
+            .core
+            .store
+            .look_up(move |tx| crls::open_partition(tx, &id, &settings, &place))
+            .await?
         {
             return Ok(open);
         }

@@ -67,7 +67,7 @@ impl SecretsManager {
         if let Some(existing) = self
             .core
             .store
-            .read(move |tx| Secret::named(tx, &region, &name))
+            .look_up(move |tx| Secret::named(tx, &region, &name))
             .await?
             .filter(|existing| !existing.is_gone(call.now))
         {

@@ -29,7 +29,7 @@ use super::{Api, Call, Core, Resource};
 use crate::aws::ApiError;
 use crate::aws::arn::Arn;
 use crate::aws::constraints::Empty;
-use crate::store::Tx;
+use crate::store::{Cache, Tx};
 
 pub const INVALID_PARAMETER: &str = "InvalidParameterException";
 /// The wrapping key of secrets that name none.
@@ -70,6 +70,7 @@ pub const API: Api = Api {
 
 pub struct SecretsManager {
     core: Arc<Core>,
+    values: reading::ValueCache,
     pub(super) rotations: rotation::Rotations,
     pub(super) replication: replication::Replication,
 }
@@ -80,7 +81,7 @@ impl SecretsManager {
         rotations: rotation::Rotations,
         replication: replication::Replication,
     ) -> Self {
-        Self { core, rotations, replication }
+        Self { core, values: Cache::new(reading::Stored::weight), rotations, replication }
     }
 
     async fn refuse_cross_account(
@@ -108,14 +109,14 @@ impl SecretsManager {
         secret_id: &str,
         request: Resource,
     ) -> Result<Option<Secret>, ApiError> {
-        let locator = self.locator(call, secret_id);
-        let found = self.core.store.read(move |tx| locator.find(tx)).await?;
+        let (locator, now) = (self.locator(call, secret_id), call.now);
+        let found = self.core.store.look_up(move |tx| locator.find(tx, now)).await?;
         call.authorize(&self.resource(call, secret_id, found.as_ref(), request)).await?;
         Ok(found)
     }
 
     fn locator(&self, call: &Call, secret_id: &str) -> secret::Locator {
-        secret::Locator::new(&self.core.account, &call.region, secret_id, call.now)
+        secret::Locator::new(&self.core.account, &call.region, secret_id)
     }
 
     /// What policies see. Refusals quote only `secret_id`, since the full ARN would give it away.

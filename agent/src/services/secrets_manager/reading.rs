@@ -1,19 +1,55 @@
 //! GetSecretValue and BatchGetSecretValue.
 
+use std::sync::Arc;
+
 use jiff::Timestamp;
 
 use super::errors::{invalid_request, no_such_secret, no_such_version};
 use super::listing::Query;
 use super::queries::versions::{self, Version};
+use super::secret::Locator;
 use super::stages::CURRENT;
 use super::{Secret, SecretsManager, wire};
 use crate::aws::ApiError;
 use crate::aws::constraints::{Epoch, SecretBlob, SecretText, Text};
 use crate::keys::envelope::WrappedKey;
 use crate::services::{Call, Resource};
-use crate::store::{StoreError, Tx};
+use crate::store::{Cache, StoreError, Tx};
 
 const LARGEST_BATCH: u32 = 20;
+
+/// By the secret, the version's id and its label.
+pub(super) type ValueCache = Cache<(Locator, Option<String>, Option<String>), Stored>;
+
+/// From one snapshot, so that the label, the version and the key agree.
+pub(super) struct Stored {
+    secret: Secret,
+    version: Result<Version, ApiError>,
+    wrapped_key: WrappedKey,
+}
+
+enum Unread {
+    Missing,
+    NotToBeKept(Arc<Stored>),
+    Failed(StoreError),
+}
+
+impl From<StoreError> for Unread {
+    fn from(error: StoreError) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl Stored {
+    pub fn weight(&self) -> usize {
+        let Secret { description, tags, policy, .. } = &self.secret;
+        let texts = description.iter().chain(tags.keys()).chain(tags.values()).map(String::len);
+        texts
+            .chain(policy.iter().map(|policy| policy.weight()))
+            .chain(self.version.iter().map(|version| version.sealed.len()))
+            .sum()
+    }
+}
 
 impl SecretsManager {
     pub(super) async fn get_value(
@@ -29,44 +65,54 @@ impl SecretsManager {
             .with_optional_key("secretsmanager:VersionId", version_id.as_deref())
             .with_optional_key("secretsmanager:VersionStage", stage.as_deref());
 
-        // One snapshot, so that the label, the version and the key agree.
-        let locator = self.locator(call, &secret_id);
-        let found = self
-            .core
-            .store
-            .read(move |tx| {
-                let Some(secret) = locator.find(tx)? else { return Ok::<_, StoreError>(None) };
-                Ok(Some((
-                    select_version(tx, &secret, version_id.as_deref(), stage.as_deref()),
-                    WrappedKey::load(tx, &secret.data_key_id)?,
+        let (wanted, now) =
+            ((self.locator(call, &secret_id), version_id.map(|id| id.0), stage), call.now);
+        let found =
+            self.core.store.cached(&self.values, wanted, move |tx, (locator, id, stage)| {
+                let secret = locator.find(tx, now)?.ok_or(Unread::Missing)?;
+                let version = select_version(tx, &secret, id.as_deref(), stage.as_deref());
+                let stored = Stored {
+                    wrapped_key: WrappedKey::load(tx, &secret.data_key_id)?,
                     secret,
-                )))
-            })
-            .await?;
+                    version,
+                };
+                // A deleted secret ends with time alone.
+                if stored.version.is_ok() && stored.secret.deleted_at.is_none() {
+                    Ok(stored)
+                } else {
+                    Err(Unread::NotToBeKept(stored.into()))
+                }
+            });
+        let found = match found.await {
+            Ok(stored) | Err(Unread::NotToBeKept(stored)) => Some(stored),
+            Err(Unread::Missing) => None,
+            Err(Unread::Failed(error)) => return Err(error.into()),
+        };
         call.authorize(&self.resource(
             call,
             &secret_id,
-            found.as_ref().map(|(.., secret)| secret),
+            found.as_ref().map(|stored| &stored.secret),
             asked,
         ))
         .await?;
-        let (version, wrapped_key, secret) = found.ok_or_else(no_such_secret)?;
+        let Stored { secret, version, wrapped_key } =
+            found.as_deref().ok_or_else(no_such_secret)?;
         secret.require_not_deleted()?;
-        let version = version?;
+        let version = version.as_ref().map_err(ApiError::clone)?;
         call.trail.note("version", &version.id);
 
-        let value = self.sealer_for_reading(&secret, &wrapped_key).await?.open(&version)?;
-        self.note_access(&secret, &version, call.now).await;
+        let value = self.sealer_for_reading(secret, wrapped_key).await?.open(version)?;
+        self.note_access(secret, version, call.now).await;
         let (secret_binary, secret_string) = if value.is_binary {
             (Some(SecretBlob(value.bytes)), None)
         } else {
             (None, Some(SecretText(value.bytes)))
         };
         Ok(wire::Value {
-            arn: self.arn(&secret),
+            arn: self.arn(secret),
             version_stages: secret.stages.labels_of(&version.id),
-            name: secret.name,
-            version_id: version.id,
+            name: secret.name.clone(),
+            version_id: version.id.clone(),
             secret_binary,
             secret_string,
             created_date: Epoch(version.created_at),

@@ -51,7 +51,7 @@ impl Secret {
             ));
         }
         Ok(Self {
-            id: random::uuid(),
+            id: random::ordered_id(),
             region: region.to_owned(),
             name: name.to_owned(),
             suffix: random::text(random::ALPHANUMERIC, SUFFIX_CHARS),
@@ -104,15 +104,15 @@ impl Secret {
 }
 
 /// A `SecretId`: a name, a full ARN, or an ARN without its suffix.
+#[derive(PartialEq, Eq, Hash)]
 pub struct Locator {
     region: String,
     /// Each name that it could mean, best first, with the suffix that the secret must then have.
     candidates: Vec<(String, Option<String>)>,
-    now: Timestamp,
 }
 
 impl Locator {
-    pub fn new(account: &str, region: &str, secret_id: &str, now: Timestamp) -> Self {
+    pub fn new(account: &str, region: &str, secret_id: &str) -> Self {
         let candidates = match Arn::parse(secret_id) {
             None => vec![(secret_id.to_owned(), None)],
             Some(arn) => {
@@ -126,14 +126,14 @@ impl Locator {
                 full.into_iter().chain(name.map(|name| (name.to_owned(), None))).collect()
             }
         };
-        Self { region: region.to_owned(), candidates, now }
+        Self { region: region.to_owned(), candidates }
     }
 
-    pub fn find(&self, tx: &Tx<'_>) -> Result<Option<Secret>, StoreError> {
+    pub fn find(&self, tx: &Tx<'_>, now: Timestamp) -> Result<Option<Secret>, StoreError> {
         for (name, suffix) in &self.candidates {
             let fits = |secret: &Secret| {
                 suffix.as_ref().is_none_or(|suffix| *suffix == secret.suffix)
-                    && !secret.is_gone(self.now)
+                    && !secret.is_gone(now)
             };
             if let Some(secret) = Secret::named(tx, &self.region, name)?.filter(fits) {
                 return Ok(Some(secret));

@@ -111,7 +111,7 @@ impl SecretsManager {
         let id = secret.data_key_id.clone();
         self.core
             .store
-            .read(move |tx| WrappedKey::find(tx, &id))
+            .look_up(move |tx| WrappedKey::find(tx, &id))
             .await?
             .ok_or_else(super::errors::no_such_secret)
     }

@@ -165,20 +165,22 @@ impl Kv {
         // First, so that no large value waits in memory for the device.
         let sealer = self.sealer(&located, &wrapped).await;
         let wanted = fields.integer("version").filter(|number| *number > 0);
-        let (key, (version, sealed)) = self
-            .core
-            .store
-            .read(move |tx| {
-                // Read again with the version, since a write may have pushed out the one that was current.
-                let key = Key::find(tx, &target.mount, &target.path)?
-                    .filter(|key| key.id == located.id)
-                    .ok_or_else(ApiError::overtaken)?;
-                let version =
-                    versions::find(tx, &key, wanted.unwrap_or(key.metadata.current_version))?
-                        .ok_or_else(not_found)?;
-                Ok::<_, ApiError>((key, version))
-            })
-            .await?;
+        let read = move |tx: &Tx<'_>, located: Key| {
+            // Read again with the version, since a write may have pushed out the one that was current.
+            let key = Key::find(tx, &target.mount, &target.path)?
+                .filter(|key| key.id == located.id)
+                .ok_or_else(ApiError::overtaken)?;
+            let version = versions::find(tx, &key, wanted.unwrap_or(key.metadata.current_version))?
+                .ok_or_else(not_found)?;
+            Ok::<_, ApiError>((key, version))
+        };
+        let (key, (version, sealed)) = match target
+            .current
+            .filter(|(current, _)| wanted.is_none_or(|wanted| wanted == current.number))
+        {
+            Some(current) => (located, current),
+            None => self.core.store.read(move |tx| read(tx, located)).await?,
+        };
         call.trail.note("version", version.number);
         call.make_room_for_reply(sealed.len() + DESCRIPTION_BYTES)?;
         let data = match version.is_readable(self.core.clock.now()) {

@@ -67,7 +67,7 @@ impl Key {
             revision: 0,
         };
         Self {
-            id: crate::random::uuid(),
+            id: crate::random::ordered_id(),
             mount_id: mount.id.clone(),
             path: path.to_owned(),
             data_key_id: data_key.id.clone(),

@@ -20,21 +20,26 @@ use std::sync::Arc;
 
 use hyper::StatusCode;
 
-use key::{Key, Sealer};
+use key::{Key, Sealer, Version};
 use mounts::Mount;
 use protocol::{Operation, Reply, Request, errors};
 
 use super::{Call, Core, Resource};
 use crate::aws::ApiError;
 use crate::keys::envelope::WrappedKey;
-use crate::store::{StoreError, Tx};
+use crate::store::{Cache, StoreError, Tx};
 
 /// Wraps the data keys of every mount.
 const WRAPPING_KEY: &str = "keyward/kv";
 
 pub struct Kv {
     core: Arc<Core>,
+    /// By the path of a read.
+    located: Cache<String, Located>,
 }
+
+/// Without an endpoint, the target's path is all that follows the mount's.
+type Located = Option<(Option<Endpoint>, Target)>;
 
 named_enum! {
     /// What comes between a mount's path and a key's.
@@ -54,6 +59,8 @@ struct Target {
     mount: Mount,
     path: String,
     existing: Option<(Key, WrappedKey)>,
+    /// Its current version with the sealed data, if that is small and likely to be wanted.
+    current: Option<(Version, Vec<u8>)>,
 }
 
 /// A key to write to, which may be new.
@@ -66,7 +73,7 @@ struct Writable {
 
 impl Kv {
     pub fn new(core: Arc<Core>) -> Self {
-        Self { core }
+        Self { core, located: Cache::new(weight) }
     }
 
     pub async fn handle(&self, call: &Call, request: &Request) -> Result<Reply, ApiError> {
@@ -87,7 +94,15 @@ impl Kv {
 
     async fn handle_in_mount(&self, call: &Call, request: &Request) -> Result<Reply, ApiError> {
         let path = request.path.clone();
-        let found = self.core.store.read(move |tx| locate(tx, &path)).await?;
+        let found = match request.operation {
+            Operation::Read => Arc::unwrap_or_clone(
+                self.core
+                    .store
+                    .cached(&self.located, path, |tx, path| locate_with_data(tx, path))
+                    .await?,
+            ),
+            _ => self.core.store.look_up(move |tx| locate(tx, &path)).await?,
+        };
         let is_new_key = found.as_ref().is_some_and(|(endpoint, target)| {
             matches!(endpoint, Some(Endpoint::Data | Endpoint::Metadata))
                 && target.existing.is_none()
@@ -184,14 +199,38 @@ impl Writable {
     }
 }
 
-/// Without an endpoint, the target's path is all that follows the mount's.
-fn locate(tx: &Tx<'_>, path: &str) -> Result<Option<(Option<Endpoint>, Target)>, StoreError> {
+fn locate_with_data(tx: &Tx<'_>, path: &str) -> Result<Located, StoreError> {
+    let mut found = locate(tx, path)?;
+    if let Some((Some(Endpoint::Data), Target { existing: Some((key, _)), current, .. })) =
+        &mut found
+    {
+        *current = queries::versions::current_if_small(tx, key)?;
+    }
+    Ok(found)
+}
+
+fn weight(located: &Located) -> usize {
+    let Some((_, Target { path, existing, current, mount })) = located else {
+        return protocol::MAX_PATH_BYTES;
+    };
+    let custom = existing
+        .iter()
+        .flat_map(|(key, _)| &key.metadata.custom)
+        .map(|(name, value)| name.len() + value.len());
+    3 * (mount.path.len() + path.len())
+        + custom.chain(current.iter().map(|(_, sealed)| sealed.len())).sum::<usize>()
+}
+
+fn locate(tx: &Tx<'_>, path: &str) -> Result<Located, StoreError> {
     let Some(mount) = Mount::containing(tx, path)? else { return Ok(None) };
     let rest = path.get(mount.path.len()..).unwrap_or("");
     let Some((Ok(endpoint), key_path)) =
         rest.split_once('/').map(|(name, key_path)| (name.parse(), key_path))
     else {
-        return Ok(Some((None, Target { path: rest.to_owned(), mount, existing: None })));
+        return Ok(Some((
+            None,
+            Target { path: rest.to_owned(), mount, existing: None, current: None },
+        )));
     };
     Ok(Some((Some(endpoint), Target::find(tx, mount, key_path)?)))
 }
@@ -200,7 +239,7 @@ impl Target {
     fn find(tx: &Tx<'_>, mount: Mount, path: &str) -> Result<Self, StoreError> {
         let existing = Key::find(tx, &mount, path)?
             .map(|key| WrappedKey::load(tx, &key.data_key_id).map(|wrapped| (key, wrapped)));
-        Ok(Self { mount, path: path.to_owned(), existing: existing.transpose()? })
+        Ok(Self { mount, path: path.to_owned(), existing: existing.transpose()?, current: None })
     }
 }
 

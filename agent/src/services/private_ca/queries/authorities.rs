@@ -3,6 +3,7 @@ use jiff::Timestamp;
 use crate::auth::policy::{Policy, PolicyKind};
 use crate::auth::roles::stored_policy;
 use crate::keys::{KeyId, SigningKey, registry};
+use crate::memo::Memo;
 use crate::pki::chain::Chain;
 use crate::services::private_ca::Authority;
 use crate::store::{Json, Row, StoreError, Tx};
@@ -130,7 +131,10 @@ impl Authority {
     }
 
     fn read(tx: &Tx<'_>, row: &Row<'_>) -> Result<Self, StoreError> {
-        let chain = row.get::<Option<String>>("chain")?.map(|pem| Chain::from_stored(&pem));
+        static PARSED: Memo<Chain> = Memo::new();
+        let chain = row
+            .get::<Option<String>>("chain")?
+            .map(|pem| PARSED.get(pem.as_bytes(), || Chain::from_stored(&pem)));
         Ok(Self {
             id: row.get("id")?,
             region: row.get("region")?,

@@ -2,6 +2,7 @@ use jiff::Timestamp;
 
 use super::{order, replicas};
 use crate::auth::policy::{Policy, PolicyKind};
+use crate::auth::roles::stored_policy;
 use crate::auth::sessions;
 
 use crate::services::secrets_manager::Secret;
@@ -108,7 +109,7 @@ impl Secret {
     pub(super) fn read(row: &Row<'_>) -> Result<Self, StoreError> {
         let policy = row
             .get::<Option<String>>("policy")?
-            .map(|text| Policy::parse(&text, PolicyKind::Resource));
+            .map(|text| stored_policy(&text, PolicyKind::Resource));
         Ok(Self {
             id: row.get("id")?,
             region: row.get("region")?,
@@ -118,7 +119,7 @@ impl Secret {
             kms_key_id: row.get("kms_key_id")?,
             data_key_id: row.get("data_key_id")?,
             tags: row.get::<Json<_>>("tags")?.0,
-            policy: policy.transpose().map_err(StoreError::corrupt)?,
+            policy: policy.transpose()?,
             stages: row.get::<Json<_>>("stages")?.0,
             rotation: row.get::<Option<Json<_>>>("rotation")?.map(|rotation| rotation.0),
             creation_token: row.get("creation_token")?,

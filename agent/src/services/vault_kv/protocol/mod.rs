@@ -11,6 +11,6 @@ pub use document::Document;
 pub use fields::{Fields, Kind, Schema};
 pub use reply::{Reply, response};
 pub use request::{
-    ACTIONS, CREATE, Operation, PREFIX, Request, clean_path, is_printable, likely_action,
-    redirect_to_clean_path, without_token,
+    ACTIONS, CREATE, MAX_PATH_BYTES, Operation, PREFIX, Request, clean_path, is_printable,
+    likely_action, redirect_to_clean_path, without_token,
 };

@@ -21,7 +21,7 @@ pub const PREFIX: &str = "/v1/";
 pub const CREATE: &str = "kv:create";
 pub const ACTIONS: [&str; 6] = [CREATE, "kv:delete", "kv:list", "kv:patch", "kv:read", "kv:update"];
 const MERGE_PATCH: &str = "application/merge-patch+json";
-const MAX_PATH_BYTES: usize = 4096;
+pub const MAX_PATH_BYTES: usize = 4096;
 
 static PRINTABLE: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(r"^[\p{L}\p{M}\p{N}\p{P}\p{S} ]*$").expect("a valid pattern"));

@@ -1,0 +1,149 @@
+"""A small store against a large one, and a long CRL."""
+
+import random
+import sqlite3
+import statistics
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+from cryptography import x509
+
+import workloads
+from load import UNIQUE, Request, Work
+from servers import Keyward
+
+SMALL, SAMPLE, REVOKED = 10_000, 5000, 100_000
+NO_KEY_CACHE = "[key_cache]\nseconds = 0"
+COPY_CERTIFICATES = """
+    WITH RECURSIVE numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < ?)
+    INSERT INTO certificates (authority_id, serial, template, subject, alternative_names,
+        not_before, not_after, issued_at, requested_by, der)
+    SELECT authority_id, '1' || substr(lower(hex(randomblob(16))), 2), template, subject,
+        alternative_names, not_before, not_after, issued_at - n, requested_by, der
+    FROM (SELECT * FROM certificates ORDER BY issued_at DESC LIMIT 1), numbers"""
+COPY_NAMES = """INSERT OR IGNORE INTO certificate_names
+    SELECT authority_id, 'elpmaxe.' || substr(serial, 20), serial FROM certificates"""
+
+
+def query(server: Keyward, sql: str, *values: int) -> list[str]:
+    with closing(sqlite3.connect(server.root / "data/keyward.db")) as database, database:
+        database.execute("PRAGMA cache_size = -1000000")
+        return [row[0] for row in database.execute(sql, values)]
+
+
+def count(server: Keyward, table: str) -> int:
+    return int(query(server, f"SELECT count(*) FROM {table}")[0])
+
+
+def grow(server: Keyward, size: int, create: Work) -> None:
+    """Secrets are really made. Certificates are copies of one, under new serials and names."""
+    server.restart()
+    while (missing := size - count(server, "secrets")) > 0:
+        create.run(200, max(1, missing // 30_000))
+    server.stop()
+    query(server, COPY_CERTIFICATES, size - count(server, "certificates"))
+    query(server, COPY_NAMES)
+    server.start()
+
+
+def measure(root: Path, large: int, seconds: int) -> tuple[dict[str, list[float]], list[float]]:
+    """Returns each figure at both sizes, and those of the CRL."""
+    figures: dict[str, list[float]] = {}
+    with Keyward(root) as server:
+        issue = workloads.issue(server, "Root")
+        ca = {"CertificateAuthorityArn": workloads.authority_of(issue)}
+        members = {"Name": UNIQUE, "SecretString": workloads.VALUE}
+        create = Work(
+            server.url, [server.aws("secretsmanager.CreateSecret", members, False)], "ARN"
+        )
+        for size in (SMALL, large):
+            grow(server, size, create)
+            for name, value in at_this_size(server, ca, create, issue, seconds).items():
+                figures.setdefault(name, []).append(value)
+        return figures, long_crl(server, ca, seconds)
+
+
+def at_this_size(
+    server: Keyward, ca: dict[str, str], create: Work, issue: Work, seconds: int
+) -> dict[str, float]:
+    def calls(target: str, each: list[dict[str, object]], expected: str) -> Work:
+        return Work(server.url, [server.aws(target, members, False) for members in each], expected)
+
+    def pages(target: str, members: dict[str, object]) -> Work:
+        each = [members]
+        while len(each) < 90:
+            token = server.aws(target, each[-1], False).send(server.url)["NextToken"]
+            each.append({**members, "NextToken": token})
+        return calls(target, each, "NextToken")
+
+    names = random.sample(query(server, "SELECT name FROM secrets"), SAMPLE)
+    serials = random.sample(query(server, "SELECT serial FROM certificates"), SAMPLE)
+    arns = (f"{ca['CertificateAuthorityArn']}/certificate/{serial}" for serial in serials)
+    works = {
+        "Read a secret, ms": calls(
+            "secretsmanager.GetSecretValue", [{"SecretId": n} for n in names], workloads.VALUE
+        ),
+        "Read a certificate, ms": calls(
+            "ACMPrivateCA.GetCertificate",
+            [{**ca, "CertificateArn": arn} for arn in arns],
+            workloads.PEM,
+        ),
+        "List 100 secrets, ms": pages("secretsmanager.ListSecrets", {}),
+        "List 100 certificates, ms": pages("Keyward.ListCertificates", {**ca, "MaxResults": 100}),
+        "Create a secret, ms": create,
+        "Issue a certificate, ms": Work(
+            server.url,
+            [
+                Request(
+                    "POST",
+                    "/",
+                    create.requests[0].headers | {"X-Amz-Target": "ACMPrivateCA.IssueCertificate"},
+                    issue.requests[0].body,
+                )
+            ],
+            workloads.PEM,
+        ),
+    }
+    # A secret's first read of the day also stores that date.
+    workloads.send_all(server.url, works["Read a secret, ms"].requests)
+    start = statistics.median(server.restart(NO_KEY_CACHE) for _ in range(5))
+    figures = {name: work.measure(1, seconds, 1).median_ms for name, work in works.items()}
+    return figures | {
+        "Start to first reply, ms": start,
+        "Peak memory, MB": server.megabytes("VmHWM"),
+    }
+
+
+def long_crl(server: Keyward, ca: dict[str, str], seconds: int) -> list[float]:
+    """Milliseconds from a revocation to its CRL, and the p99 of reads without and with that."""
+    server.stop()
+    limit = "SELECT serial FROM certificates ORDER BY serial LIMIT 1 OFFSET ?"
+    revoke = "revoked_at = issued_at, revocation_reason = 'KEY_COMPROMISE'"
+    query(
+        server,
+        f"UPDATE certificates SET {revoke} WHERE serial < ({limit})",
+        REVOKED,
+    )
+    serials = query(server, "SELECT serial FROM certificates WHERE revoked_at IS NULL LIMIT 1000")
+    server.start()
+    fetch = Request("GET", f"/crl/{ca['CertificateAuthorityArn'].rpartition('/')[2]}.crl")
+
+    def rebuild() -> tuple[float, bytes]:
+        members = {**ca, "CertificateSerial": serials.pop(), "RevocationReason": "SUPERSEDED"}
+        request = server.aws("ACMPrivateCA.RevokeCertificate", members)
+        started = time.perf_counter()
+        request.send(server.url)
+        der = fetch.fetch(server.url)
+        return (time.perf_counter() - started) * 1000, der
+
+    rebuilt = [rebuild() for _ in range(5)]
+    assert len(x509.load_der_x509_crl(rebuilt[-1][1])) == REVOKED + len(rebuilt)
+    reads = workloads.kv_read(server)
+    calm = reads.run(1, seconds)
+    with ThreadPoolExecutor() as pool:
+        busy = pool.submit(reads.run, 1, seconds)
+        while not busy.done():
+            rebuild()
+    return [statistics.median(took for took, _ in rebuilt), calm.p99_ms, busy.result().p99_ms]
