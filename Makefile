@@ -54,6 +54,7 @@ test-rust: test-packages
 
 test-clients: build $(PYTHON_TOOLS) $(JAVASCRIPT)/node_modules | test-packages
 	$(VENV)/bin/pytest -n 3 $(PYTEST_ARGS)
+	KEYWARD_TEST_DATABASE=postgres $(VENV)/bin/pytest -n 3 $(PYTEST_ARGS)
 
 packages:
 	@scripts/install-packages run

@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{self, BufWriter, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
 
 pub const PRIVATE_DIR: u32 = 0o700;
@@ -113,4 +113,23 @@ impl Drop for AtomicFile {
         // After a commit the name is already gone.
         let _ = fs::remove_file(&self.temporary);
     }
+}
+
+/// For a command that root runs on the data directory of the service's user.
+pub fn give_to_owner(dir: &Path) -> io::Result<()> {
+    give_to(dir, &dir.metadata()?)
+}
+
+fn give_to(dir: &Path, owner: &fs::Metadata) -> io::Result<()> {
+    for entry in fs::read_dir(dir)? {
+        let entry = entry?;
+        let file = entry.metadata()?;
+        if file.uid() != owner.uid() && entry.file_name() != "lost+found" {
+            if file.is_dir() {
+                give_to(&entry.path(), owner)?;
+            }
+            lchown(entry.path(), Some(owner.uid()), Some(owner.gid()))?;
+        }
+    }
+    Ok(())
 }

@@ -93,8 +93,14 @@ pub fn end_all_of(tx: &Tx<'_>, owner: &str) -> Result<(), StoreError> {
     delete_keys(tx, tx.values(delete, &[&owner])?)
 }
 
+pub fn any_of(tx: &Tx<'_>, owner: &str) -> Result<bool, StoreError> {
+    Ok(tx
+        .value::<i64>("SELECT 1 FROM session_owners WHERE owner = $1 LIMIT 1", &[&owner])?
+        .is_some())
+}
+
 pub fn any_expired(tx: &Tx<'_>, now: Timestamp) -> Result<bool, StoreError> {
-    Ok(tx.value::<i64>("SELECT 1 FROM sessions WHERE expires_at <= $1", &[&now])?.is_some())
+    Ok(tx.value::<i64>("SELECT 1 FROM sessions WHERE expires_at <= $1 LIMIT 1", &[&now])?.is_some())
 }
 
 pub fn remove_expired(tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {

@@ -158,7 +158,7 @@ impl Token {
 }
 
 pub fn any_expired(tx: &Tx<'_>, now: Timestamp) -> Result<bool, StoreError> {
-    Ok(tx.value::<i64>("SELECT 1 FROM tokens WHERE expires_at <= $1", &[&now])?.is_some())
+    Ok(tx.value::<i64>("SELECT 1 FROM tokens WHERE expires_at <= $1 LIMIT 1", &[&now])?.is_some())
 }
 
 pub fn remove_expired(tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {

@@ -117,6 +117,8 @@ impl From<StoreError> for ApiError {
     fn from(error: StoreError) -> Self {
         match error {
             StoreError::Busy | StoreError::Full => Self::unavailable(&error.to_string(), error),
+            StoreError::Unreachable(_) => Self::unavailable("the database is out of reach", error),
+            StoreError::NameTooLong => Self::constraint(error),
             StoreError::TooNew { .. } | StoreError::Failed(_) => Self::internal(error),
         }
     }

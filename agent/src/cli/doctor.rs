@@ -16,7 +16,7 @@ use crate::finding::{Finding, Level};
 use crate::keys::envelope::recovery_coverage;
 use crate::keys::{Driver, pkcs11, registry, tpm};
 use crate::services::private_ca::Overview;
-use crate::store::{self, DATABASE_FILE, StoreError, Tx};
+use crate::store::{self, DATABASE_FILE, PostgresSettings, StoreError, Tx};
 use crate::text::printable;
 
 const LOW_DISK_BYTES: u64 = 256 << 20;
@@ -69,7 +69,10 @@ impl Report {
             self.add(&format!("device {name}"), findings);
         }
         self.add("disk", free_space(&config.data_dir));
-        self.examine_database(config);
+        match &config.database {
+            Some(settings) => self.examine_shared(config, settings),
+            None => self.examine_database(config),
+        }
         if config.recovery_key.is_none() {
             self.add(
                 "recovery",
@@ -83,13 +86,16 @@ impl Report {
 
     fn examine_database(&mut self, config: &Config) {
         const RESTORE: &str = "move the data directory aside, and run `keyward restore`";
+        if let Err(error) = store::check_is_not_shared(&config.data_dir) {
+            return self.add("database", [Finding::fault(error, "set `database` again")]);
+        }
         let path = config.data_dir.join(DATABASE_FILE);
         let finding = match path.try_exists() {
             Err(cause) => Finding::fault(
                 format!("{}: {cause}", path.display()),
                 "run this as root or as the agent's user",
             ),
-            Ok(false) => match store::check_is_unused(&config.data_dir) {
+            Ok(false) => match store::check_is_unused(&config.data_dir, DATABASE_FILE) {
                 Ok(()) => Finding::ok("there is none yet; the first start makes it"),
                 Err(error) => Finding::fault(error, RESTORE),
             },
@@ -107,14 +113,43 @@ impl Report {
         self.add("database", [finding]);
     }
 
+    fn examine_shared(&mut self, config: &Config, settings: &PostgresSettings) {
+        let examine = |tx: &Tx<'_>, syncs| self.examine_records(tx, config).map(|()| syncs);
+        let finding =
+            match store::inspect_shared(&config.data_dir, settings, &config.account, examine) {
+                Ok(Some(true)) => Finding::ok(format!("the {settings} answers")),
+                Ok(Some(false)) => Finding::fault(
+                    format!("the {settings} does not sync its commits"),
+                    "set fsync = on there",
+                ),
+                Ok(None) => Finding::ok(format!(
+                    "the {settings} answers, and the next start makes or updates its tables"
+                )),
+                Err(error) => Finding::fault(
+                    error,
+                    "check `database`, its password, and that the server admits this host",
+                ),
+            };
+        self.add("database", [finding]);
+        if settings.crosses_network_in_clear() {
+            self.add(
+                "database",
+                [Finding::warning(
+                    "whoever can change its traffic can make themselves an administrator",
+                    "remove sslmode=disable",
+                )],
+            );
+        }
+    }
+
     fn examine_records(&mut self, tx: &Tx<'_>, config: &Config) -> Result<(), StoreError> {
         let in_use: BTreeSet<_> =
             registry::live_keys(tx)?.into_iter().map(|held| held.device).collect();
         let (known, unknown): (Vec<_>, Vec<_>) =
             in_use.iter().partition(|name| config.devices.contains_key(*name));
-        for name in
-            known.into_iter().filter(|name| !crate::keys::is_pinned(&config.device_dir(name)))
-        {
+        for name in known.into_iter().filter(|name| {
+            config.database.is_none() && !crate::keys::is_pinned(&config.device_dir(name))
+        }) {
             self.add("keys", [Finding::fault(format!("the record of which device {name:?} is has been removed"), "start the agent only with the device that made the keys, or run `keyward restore`")]);
         }
         self.add(

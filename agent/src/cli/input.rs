@@ -67,3 +67,9 @@ pub fn one_of<T: Copy + std::fmt::Display>(all: &[T], text: &str) -> Result<T, S
         )
     })
 }
+
+/// Not left to clap, whose error would quote the password.
+pub fn database(url: &str) -> anyhow::Result<crate::store::PostgresSettings> {
+    crate::store::PostgresSettings::parse(url, Path::new(""))
+        .map_err(|problem| anyhow::anyhow!("--database: {problem}"))
+}

@@ -14,6 +14,7 @@ mod key;
 mod kv;
 mod logging;
 mod manuals;
+mod migrate;
 mod output;
 mod progress;
 mod restore;
@@ -60,6 +61,8 @@ enum Command {
     Doctor(doctor::Arguments),
     /// Verify a backup, and restore it into an unused data directory
     Restore(restore::Arguments),
+    /// Move the data of a stopped agent from SQLite to PostgreSQL, and verify the copy
+    Migrate(migrate::Arguments),
     /// Write man pages and shell completions into a directory
     Manuals { dir: PathBuf },
     #[command(flatten)]
@@ -118,6 +121,7 @@ pub fn run() -> ExitCode {
         Command::Init(init) => init::run(&init, &arguments.socket, output),
         Command::Doctor(doctor) => doctor::run(&doctor, output),
         Command::Restore(restore) => restore::run(&restore, output),
+        Command::Migrate(migrate) => migrate::run(&migrate, output),
         Command::Manuals { dir } => manuals::run(&dir, output),
         Command::Client(command) => {
             run_client(command, &Client::new(arguments.socket, arguments.region), output)

@@ -28,7 +28,12 @@ pub async fn run(client: &Client, output: Output) -> anyhow::Result<()> {
         list("CertificateAuthorities")
             .map(|ca| [format!("CA {}:", cell(&ca["Name"])), describe_authority(ca)]),
     );
+    let jobs = if status["RunsScheduledJobs"] == true { "this" } else { "another" };
     let others = [
+        (
+            "Database:",
+            format!("{}; {jobs} agent runs the scheduled jobs", cell(&status["Database"])),
+        ),
         (
             "Holds:",
             format!(

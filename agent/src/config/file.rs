@@ -18,8 +18,12 @@ use crate::keys::envelope::{CacheSettings, RecoveryKey};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct File {
+pub struct File {
     data_dir: PathBuf,
+    pub database: Option<Spanned<String>>,
+    pub database_password_file: Option<Spanned<PathBuf>>,
+    pub database_password_credential: Option<Spanned<String>>,
+    pub database_readers: Option<Spanned<u32>>,
     account_id: Option<Spanned<String>>,
     regions: Option<Spanned<Vec<String>>>,
     default_device: Option<Spanned<String>>,
@@ -103,6 +107,7 @@ pub fn interpret(source: &Source) -> Result<Config, ConfigError> {
     });
     Ok(Config {
         data_dir: source.resolve(&file.data_dir),
+        database: super::database::interpret(source, &file)?,
         devices: devices.collect::<Result<_, ConfigError>>()?,
         default_device: default_device(source, &file)?,
 

@@ -1,5 +1,6 @@
 //! The agent's settings, checked and typed.
 
+mod database;
 mod devices;
 mod file;
 mod functions;
@@ -24,6 +25,7 @@ use crate::keys::{Device, DeviceSettings, Devices};
 use crate::services::private_ca::wire::SecurityStandard;
 use crate::services::secrets_manager::replication::Peer;
 use crate::services::secrets_manager::rotation::Function;
+use crate::store::PostgresSettings;
 
 pub const DEFAULT_ACCOUNT: &str = "123456789012";
 pub const DEFAULT_REGION: &str = "us-east-1";
@@ -32,6 +34,8 @@ pub const DEFAULT_SOCKET: &str = "/run/keyward/keyward.sock";
 
 pub struct Config {
     pub data_dir: PathBuf,
+    /// Without it, the database is a file in `data_dir`.
+    pub database: Option<PostgresSettings>,
     pub account: String,
     pub regions: Regions,
     pub devices: BTreeMap<String, DeviceConfig>,
@@ -54,6 +58,10 @@ impl Config {
     /// Where a device's rejected PINs and pinned identity are kept.
     pub fn device_dir(&self, name: &str) -> PathBuf {
         self.data_dir.join("devices").join(name)
+    }
+
+    pub fn unpin_devices(&self) {
+        self.devices.keys().for_each(|name| crate::keys::unpin(&self.device_dir(name)));
     }
 
     pub fn start_devices(&self) -> anyhow::Result<Devices> {

@@ -1,7 +1,7 @@
-//! A small HTTP/1.1 client, over a Unix socket, TCP or TLS. It follows no redirects .
+//! A small HTTP/1.1 client, over a Unix socket, TCP or TLS. It follows no redirects.
 
 mod proxy;
-mod tls;
+pub mod tls;
 
 use std::fmt;
 use std::path::PathBuf;

@@ -63,13 +63,14 @@ pub struct Registry {
 }
 
 impl Registry {
-    /// Dooms the keys that an earlier process was still making.
+    /// Dooms the keys that an earlier process of this agent was still making.
     pub async fn open(
         store: Store,
         devices: Devices,
         clock: SharedClock,
     ) -> Result<Self, StoreError> {
-        store.write(|tx| doom_pending(tx, Timestamp::MAX)).await?;
+        let doom = "UPDATE device_keys SET state = 'doomed' WHERE state <> 'live' AND agent = $1";
+        store.write(move |tx| tx.execute(doom, &[&tx.agent()])).await?;
         Ok(Self { store, devices, clock })
     }
 
@@ -90,8 +91,10 @@ impl Registry {
         E: From<StoreError>,
     {
         let (id, device, now) = (KeyId::random(), device.name().to_owned(), self.clock.now());
-        let insert = "INSERT INTO device_keys (id, device, state, created_at) VALUES ($1, $2, 'pending', $3)";
-        self.store.write(move |tx| tx.execute(insert, &[&id.to_string(), &device, &now])).await?;
+        let insert = "INSERT INTO device_keys (id, device, state, created_at, agent) VALUES ($1, $2, 'pending', $3, $4)";
+        self.store
+            .write(move |tx| tx.execute(insert, &[&id.to_string(), &device, &now, &tx.agent()]))
+            .await?;
         let outcome = create(id).await;
         let abandon = "UPDATE device_keys SET state = 'doomed' WHERE id = $1 AND state = 'pending'";
         if let Err(error) =

@@ -36,7 +36,7 @@ use crate::keys::envelope::Envelope;
 use crate::keys::registry::Registry;
 use crate::services::secrets_manager::replication::Replication;
 use crate::services::secrets_manager::rotation::Rotations;
-use crate::services::{Core, Jobs, Options, Services, private_ca};
+use crate::services::{Core, Jobs, Options, Services, joining, private_ca};
 use crate::store::{DataDir, Store};
 
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(20);
@@ -73,8 +73,24 @@ impl Agent {
         clock: SharedClock,
     ) -> anyhow::Result<Self> {
         let devices = config.start_devices()?;
-        let started =
-            Self::start_with(config, data_dir, listeners, needs, clock, devices.clone()).await;
+        let started = async {
+            let store = open_store(config, data_dir).await?;
+            let started = Self::start_with(
+                config,
+                data_dir,
+                listeners,
+                needs,
+                clock,
+                devices.clone(),
+                store.clone(),
+            )
+            .await;
+            if started.is_err() {
+                store.close().await;
+            }
+            started
+        };
+        let started = started.await;
         if started.is_err() {
             devices.close().await;
         }
@@ -113,10 +129,8 @@ impl Agent {
         needs: Needs,
         clock: SharedClock,
         devices: Devices,
+        store: Store,
     ) -> anyhow::Result<Self> {
-        let store = Store::open(data_dir).with_context(|| {
-            format!("cannot open the database in {}", data_dir.path().display())
-        })?;
         let default = devices.default_device();
         if needs == Needs::WorkingDevice {
             default.health().await.with_context(|| format!("device {:?}", default.name()))?;
@@ -142,6 +156,7 @@ impl Agent {
             keys,
             envelope,
             audit,
+            leadership: Default::default(),
             requests: Default::default(),
             strangers: Default::default(),
             memory: crate::memory::Memory::new(config.limits.body_bytes),
@@ -149,6 +164,15 @@ impl Agent {
 
         let addresses = listeners.addresses()?;
         let services = Services::new(core, options(config, addresses));
+        if let Some(shared) = services.core.store.shared().filter(|shared| shared.is_joining()) {
+            joining::join(&services, shared)
+                .await
+                // The next try may rightly be with another device.
+                .inspect_err(|_| config.unpin_devices())
+                .with_context(|| {
+                    format!("cannot join the deployment in the {}", shared.settings)
+                })?;
+        }
         if let Err(error) = services.checkpoints.ensure_key().await {
             tracing::warn!("there is no key for the audit log yet: {}", error.reason());
         }
@@ -162,9 +186,20 @@ impl Agent {
             config.regions.clone(),
             config.limits,
         );
-        listeners.serve(&Arc::new(router), tls::acceptor(agent.tls.clone())?);
-        agent.services.start_jobs();
+        let acceptor = tls::acceptor(agent.tls.clone())?;
+        agent.services.start_jobs().await;
+        listeners.serve(&Arc::new(router), acceptor);
         Ok(agent)
+    }
+}
+
+async fn open_store(config: &Config, data_dir: &DataDir) -> anyhow::Result<Store> {
+    match &config.database {
+        Some(settings) => Store::open_shared(data_dir, settings, &config.account)
+            .await
+            .with_context(|| format!("cannot open the {settings}")),
+        None => Store::open(data_dir)
+            .with_context(|| format!("cannot open the database in {}", data_dir.path().display())),
     }
 }
 

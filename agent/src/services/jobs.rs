@@ -31,7 +31,7 @@ impl Jobs {
         name: &'static str,
         state: &Arc<S>,
         wake: Option<&Arc<Notify>>,
-        job: fn(&S) -> Pending<'_, ()>,
+        job: impl Fn(&S) -> Pending<'_, ()> + Send + 'static,
     ) {
         let (state, wake, stop) =
             (state.clone(), wake.cloned().unwrap_or_default(), self.stop.clone());

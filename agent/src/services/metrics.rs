@@ -71,6 +71,11 @@ fn report_state(status: &Status, metrics: &mut Exposition) {
     }
     let (rotation, replication) = (&status.rotation, &status.replication);
     for (name, help, value) in [
+        (
+            "keyward_leader",
+            "1 on the agent that runs the scheduled jobs",
+            status.runs_scheduled_jobs.into(),
+        ),
         ("keyward_rotations_overdue", "Secrets whose rotation window has passed", rotation.behind),
         (
             "keyward_rotation_lag_seconds",

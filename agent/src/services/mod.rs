@@ -6,6 +6,8 @@ mod operation;
 pub mod admin;
 mod call;
 mod jobs;
+pub mod joining;
+mod leadership;
 mod metrics;
 pub mod private_ca;
 pub mod recycle_bin;
@@ -19,8 +21,11 @@ pub mod vault_kv;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use tokio::sync::Notify;
+
 pub use call::{Call, Effect, Resource};
 pub use jobs::Jobs;
+use operation::Pending;
 pub use operation::{APIS, Api, Operation, until_not_overtaken};
 pub use trail::Trail;
 
@@ -32,12 +37,16 @@ use crate::keys::envelope::Envelope;
 use crate::keys::registry::Registry;
 use crate::store::Store;
 
+/// How often a request that waits for a job looks, since another agent may be running it.
+const POLL_INTERVAL: std::time::Duration = std::time::Duration::from_millis(100);
+
 /// What every service works with.
 pub struct Core {
     pub account: String,
     pub data_dir: PathBuf,
     pub clock: SharedClock,
     pub store: Store,
+    pub leadership: leadership::Leadership,
     pub keys: Registry,
     pub envelope: Arc<Envelope>,
     pub audit: AuditLog,
@@ -95,38 +104,45 @@ impl Services {
         })
     }
 
-    pub fn start_jobs(self: &Arc<Self>) {
+    pub async fn start_jobs(self: &Arc<Self>) {
+        self.core.leadership.contend(&self.core.store, &self.jobs).await;
         let (jobs, ca, secrets) = (&self.jobs, &self.private_ca, &self.secrets);
-        jobs.repeat("renew CRLs", self, Some(&ca.crls.changed), |all| {
+        self.schedule("renew CRLs", Some(&ca.crls.changed), |all| {
             Box::pin(all.private_ca.renew_due_crls())
         });
-        jobs.repeat("write audit reports", self, Some(&ca.reports.requested), |all| {
+        self.schedule("write audit reports", Some(&ca.reports.requested), |all| {
             Box::pin(all.private_ca.write_reports())
         });
-        jobs.repeat("remove deleted CAs", self, None, |all| Box::pin(all.private_ca.purge()));
-        jobs.repeat("remove deleted secrets", self, None, |all| Box::pin(all.secrets.purge()));
-        jobs.repeat("empty the bin", self, None, |all| Box::pin(all.bin.expire()));
-        jobs.repeat("prune old versions", self, None, |all| Box::pin(all.secrets.prune()));
-        jobs.repeat("start rotations", self, Some(&secrets.rotations.requested), |all| {
+        self.schedule("remove deleted CAs", None, |all| Box::pin(all.private_ca.purge()));
+        self.schedule("remove deleted secrets", None, |all| Box::pin(all.secrets.purge()));
+        self.schedule("empty the bin", None, |all| Box::pin(all.bin.expire()));
+        self.schedule("prune old versions", None, |all| Box::pin(all.secrets.prune()));
+        self.schedule("start rotations", Some(&secrets.rotations.requested), |all| {
             Box::pin(all.secrets.start_due_rotations(&all.jobs))
         });
-        jobs.repeat("replicate", self, Some(&secrets.replication.changed), |all| {
-            Box::pin(all.secrets.deliver_due_replicas(&all.jobs))
+        self.schedule("replicate", Some(&secrets.replication.changed), |all| {
+            Box::pin(all.secrets.deliver_due_replicas())
         });
-        jobs.repeat("re-wrap data keys", self, Some(&self.core.envelope.rotation_started), |all| {
-            Box::pin(async { Ok(all.core.envelope.continue_rotations(&all.jobs.stop).await?) })
+        self.schedule("re-wrap data keys", Some(&self.core.envelope.rotation_started), |all| {
+            Box::pin(async {
+                Ok(all.core.envelope.continue_rotations(&all.core.leadership.term()).await?)
+            })
         });
-        jobs.repeat("warn of expiring certificates", self, None, |all| {
+        self.schedule("warn of expiring certificates", None, |all| {
             Box::pin(all.anywhere.log_notices())
         });
-        jobs.repeat("destroy unused keys", self, None, |all| {
+        self.schedule("destroy unused keys", None, |all| {
             Box::pin(async { Ok(all.core.keys.sweep().await?) })
         });
+        self.schedule("make recovery copies", None, |all| {
+            Box::pin(all.admin.make_recovery_copies())
+        });
+        self.schedule("remove expired credentials", None, |all| {
+            Box::pin(all.core.remove_expired())
+        });
+
         jobs.repeat("sign the audit log", self, None, |all| {
             Box::pin(all.checkpoints.make_if_due())
-        });
-        jobs.repeat("make recovery copies", self, None, |all| {
-            Box::pin(all.admin.make_recovery_copies(&all.jobs.stop))
         });
         jobs.repeat("drop abandoned backups", self, None, |all| {
             Box::pin(all.backups.drop_abandoned())
@@ -136,11 +152,28 @@ impl Services {
         });
         jobs.repeat("wipe what has expired", self, None, |all| Box::pin(all.core.wipe_expired()));
     }
+
+    /// For work on the stored data, which one agent does for all that share it.
+    fn schedule(
+        self: &Arc<Self>,
+        name: &'static str,
+        wake: Option<&Arc<Notify>>,
+        job: fn(&Self) -> Pending<'_, ()>,
+    ) {
+        self.jobs.repeat(name, self, wake, move |all| {
+            if all.core.leadership.is_leading() { job(all) } else { Box::pin(async { Ok(()) }) }
+        });
+    }
 }
 
 impl Core {
     async fn wipe_expired(&self) -> Result<(), ApiError> {
         self.envelope.expire_cache();
+        self.store.scrub_erased().await;
+        Ok(())
+    }
+
+    async fn remove_expired(&self) -> Result<(), ApiError> {
         let now = self.clock.now();
         if self.store.read(move |tx| sessions::any_expired(tx, now)).await? {
             self.store.write(move |tx| sessions::remove_expired(tx, now)).await?;
@@ -148,7 +181,6 @@ impl Core {
         if self.store.read(move |tx| tokens::any_expired(tx, now)).await? {
             self.store.write(move |tx| tokens::remove_expired(tx, now)).await?;
         }
-        self.store.scrub_erased().await;
         Ok(())
     }
 }

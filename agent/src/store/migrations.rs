@@ -1,7 +1,6 @@
 //! Numbered changes to the schema. A released migration is never edited.
 
-use rusqlite::Connection;
-
+use super::connection::Connection;
 use super::{StoreError, Tx};
 
 const MIGRATIONS: &[&str] = &[
@@ -13,20 +12,24 @@ const MIGRATIONS: &[&str] = &[
     include_str!("migrations/006_roles_anywhere.sql"),
     include_str!("migrations/007_recycle_bin.sql"),
     include_str!("migrations/008_operations.sql"),
+    include_str!("migrations/009_several_agents.sql"),
 ];
 
 /// Refuses a newer or foreign database before anything is written to it.
-pub fn check_is_known(connection: &Connection) -> Result<(), StoreError> {
+pub fn check_is_known(connection: &dyn Connection) -> Result<(), StoreError> {
     let tx = Tx::new(connection);
-    let tables: Vec<String> =
-        tx.values("SELECT name FROM sqlite_schema WHERE type = 'table'", &[])?;
+    let tables = connection.tables()?;
     if tables.is_empty() {
         return Ok(());
     }
     if !tables.iter().any(|table| table == "migrations") {
-        return Err(StoreError::Failed("the file belongs to another program".into()));
+        return Err(StoreError::failed("it belongs to another program"));
     }
-    match version(&tx)? {
+    check_version(version(&tx)?)
+}
+
+pub fn check_version(found: usize) -> Result<(), StoreError> {
+    match found {
         found if found > MIGRATIONS.len() => {
             Err(StoreError::TooNew { found, known: MIGRATIONS.len() })
         }
@@ -34,16 +37,15 @@ pub fn check_is_known(connection: &Connection) -> Result<(), StoreError> {
     }
 }
 
-/// Applies all that are missing, or none.
-pub fn apply(connection: &Connection) -> Result<(), StoreError> {
-    let transaction = connection.unchecked_transaction()?;
-    let tx = Tx::new(&transaction);
-    tx.execute("CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY, probes BIGINT NOT NULL DEFAULT 0)", &[])?;
+/// Applies those that are missing, in the caller's transaction.
+pub fn apply(connection: &dyn Connection) -> Result<(), StoreError> {
+    let tx = Tx::new(connection);
+    connection.change_schema("CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY, probes BIGINT NOT NULL DEFAULT 0)")?;
     for (number, sql) in (1_i64..).zip(MIGRATIONS).skip(version(&tx)?) {
-        transaction.execute_batch(sql)?;
+        connection.change_schema(sql)?;
         tx.execute("INSERT INTO migrations (version) VALUES ($1)", &[&number])?;
     }
-    Ok(transaction.commit()?)
+    Ok(())
 }
 
 pub fn is_current(tx: &Tx<'_>) -> Result<bool, StoreError> {

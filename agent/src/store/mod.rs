@@ -3,36 +3,36 @@
 //! Services see [`Tx`] and write SQL that SQLite and PostgreSQL both accept, with `$1` parameters.
 
 mod cache;
-mod copies;
+mod connection;
 mod lock;
+mod membership;
 mod migrations;
+mod moving;
+mod postgres;
+mod readers;
 mod sql;
+mod sqlite;
+mod transfer;
+mod values;
 mod writer;
 
 use std::fs::File;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
-use std::time::Duration;
-
-use rusqlite::{Connection, OpenFlags};
-use tokio::sync::Semaphore;
+use std::path::Path;
+use std::sync::Arc;
 
 pub use cache::Cache;
-pub use copies::inspect;
+use connection::Connection;
 pub use lock::DataDir;
-pub use sql::{Column, Json, Param, Row, Tx, Value};
+pub use membership::{MEMBERSHIP_FILE, check_is_not_shared};
+pub use moving::{MOVED_FILE, move_to_postgres};
+pub use postgres::{Lease, PostgresSettings, Shared, inspect_shared};
+use readers::Readers;
+pub use sql::{Row, Tx};
+pub use sqlite::{DATABASE_FILE, RESTORING_FOLDER, check_is_unused, inspect};
+pub use values::{Column, Json, Param, Value};
+use writer::Writer;
 
-use crate::files;
-use crate::sync::lock;
-
-pub const DATABASE_FILE: &str = "keyward.db";
-/// Holds a backup until all of it is in place.
-pub const RESTORING_FOLDER: &str = "restoring";
-const LOCK_WAIT: Duration = Duration::from_secs(2);
-const TRACES_OF_USE: [&str; 2] = ["keyward.db-wal", "audit/audit.jsonl"];
-const READERS: usize = 4;
-const READER_WAIT: Duration = Duration::from_secs(10);
+const SQLITE_READERS: usize = 4;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum StoreError {
@@ -41,6 +41,11 @@ pub enum StoreError {
     Busy,
     #[error("the database's disk is full")]
     Full,
+    /// A write that was under way may or may not have been committed.
+    #[error("the database is out of reach: {0}")]
+    Unreachable(String),
+    #[error("a name or path is too long for PostgreSQL, which indexes up to about 2,600 bytes")]
+    NameTooLong,
     #[error(
         "the database has format {found}, and this version of keyward knows up to {known}; upgrade keyward"
     )]
@@ -50,60 +55,83 @@ pub enum StoreError {
 }
 
 impl StoreError {
+    fn failed(cause: impl ToString) -> Self {
+        Self::Failed(cause.to_string())
+    }
+
     /// A stored value that the agent cannot have written.
     pub fn corrupt(cause: impl std::fmt::Display) -> Self {
         Self::Failed(format!("a stored value is damaged: {cause}"))
     }
 }
 
-impl From<rusqlite::Error> for StoreError {
-    fn from(error: rusqlite::Error) -> Self {
-        match error.sqlite_error_code() {
-            Some(rusqlite::ErrorCode::DiskFull) => Self::Full,
-            Some(rusqlite::ErrorCode::DatabaseBusy) => Self::Busy,
-            _ => Self::Failed(error.to_string()),
-        }
-    }
-}
-
 #[derive(Clone)]
 pub struct Store {
-    writer: Arc<writer::Writer>,
+    driver: Driver,
+    writer: Arc<Writer>,
     readers: Arc<Readers>,
 }
 
-struct Readers {
-    path: PathBuf,
-    idle: Mutex<Vec<Connection>>,
-    turns: Arc<Semaphore>,
+#[derive(Clone)]
+enum Driver {
+    /// With the data directory.
+    Sqlite(Arc<Path>),
+    Postgres(Arc<Shared>),
+}
+
+impl Driver {
+    fn reader(&self) -> Result<Box<dyn Connection>, StoreError> {
+        Ok(match self {
+            Self::Sqlite(dir) => Box::new(sqlite::reader(dir)?),
+            Self::Postgres(shared) => Box::new(shared.connection()),
+        })
+    }
 }
 
 impl Store {
-    /// Opens or creates the database, and brings it to the current format.
+    /// Opens or creates the directory's own database, and brings it to the current format.
     pub fn open(dir: &DataDir) -> Result<Self, StoreError> {
-        let path = dir.path().join(DATABASE_FILE);
-        if !path.exists() {
-            check_is_unused(dir.path())?;
-            // Made here so that it is private; SQLite gives its side files the same mode.
-            let created =
-                File::options().write(true).create_new(true).mode(files::PRIVATE_FILE).open(&path);
-            created
-                .and_then(|_| files::sync_parent(&path))
-                .map_err(|cause| StoreError::Failed(cause.to_string()))?;
-        }
-        copies::remove_abandoned_snapshots(dir.path());
-        let connection = connect(&path)?;
-        migrations::check_is_known(&connection)?;
-        // `secure_delete` overwrites removed rows: a TPM key's only copy is such a row.
-        connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON;
-             PRAGMA temp_store = MEMORY; PRAGMA cache_size = -8192; PRAGMA wal_autocheckpoint = 4000;")?;
-        migrations::apply(&connection)?;
-        let readers =
-            Readers { path, idle: Mutex::default(), turns: Arc::new(Semaphore::new(READERS)) };
+        check_is_not_shared(dir.path())?;
+        sqlite::remove_abandoned_snapshots(dir.path());
+        Self::start(
+            Driver::Sqlite(dir.path().into()),
+            Box::new(sqlite::open(dir.path())?),
+            SQLITE_READERS,
+        )
+    }
+
+    /// As [`Store::open`], for a database that other agents may be using.
+    pub async fn open_shared(
+        dir: &DataDir,
+        settings: &PostgresSettings,
+        account: &str,
+    ) -> Result<Self, StoreError> {
+        sqlite::remove_abandoned_snapshots(dir.path());
+        let shared = Arc::new(Shared::open(dir.path(), settings, account).await?);
+        Self::start(
+            Driver::Postgres(shared.clone()),
+            Box::new(shared.connection()),
+            settings.readers,
+        )
+    }
+
+    fn start(
+        driver: Driver,
+        writing: Box<dyn Connection>,
+        readers: usize,
+    ) -> Result<Self, StoreError> {
         Ok(Self {
-            writer: Arc::new(writer::Writer::start(connection)?),
-            readers: Arc::new(readers),
+            writer: Arc::new(Writer::start(writing)?),
+            readers: Arc::new(Readers::new(driver.clone(), readers)),
+            driver,
         })
+    }
+
+    pub fn shared(&self) -> Option<&Arc<Shared>> {
+        match &self.driver {
+            Driver::Sqlite(_) => None,
+            Driver::Postgres(shared) => Some(shared),
+        }
     }
 
     /// Runs `work` on one snapshot. It does not wait for writers.
@@ -115,16 +143,10 @@ impl Store {
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
-        let turn =
-            tokio::time::timeout(READER_WAIT, self.readers.turns.clone().acquire_owned()).await;
-        let turn = turn.ok().and_then(Result::ok).ok_or(StoreError::Busy)?;
-        let readers = self.readers.clone();
-        // The turn lasts until the result is taken, so that large ones cannot pile up.
-        let reading = tokio::task::spawn_blocking(move || (readers.run(work), turn));
-        reading.await.map_err(|cause| StoreError::Failed(cause.to_string()))?.0
+        self.readers.clone().run_in_turn(work).await
     }
 
-    /// As [`Store::read`], for a few rows by key: too quick to be worth another thread.
+    /// As [`Store::read`], for a few rows by key: on SQLite, not worth another thread.
     pub async fn look_up<T, E>(
         &self,
         work: impl FnOnce(&Tx<'_>) -> Result<T, E> + Send + 'static,
@@ -133,16 +155,18 @@ impl Store {
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
-        if self.readers.turns.is_closed() {
-            Err(StoreError::Busy.into())
-        } else {
-            self.readers.run(work)
+        match self.driver {
+            Driver::Sqlite(_) => self.readers.run(work),
+            Driver::Postgres(_) => self.read(work).await,
         }
     }
 
-    /// Changes with every commit. `None` while one is under way.
+    /// Changes with every commit, by any agent. `None` while it cannot be told.
     async fn generation(&self) -> Result<Option<u64>, StoreError> {
-        Ok(self.writer.generation())
+        match &self.driver {
+            Driver::Sqlite(_) => Ok(self.writer.generation()),
+            Driver::Postgres(shared) => shared.generation().await.map(Some),
+        }
     }
 
     /// Runs `work` atomically, and returns once its commit is on disk. An error undoes all of it.
@@ -161,15 +185,17 @@ impl Store {
         self.writer.queued()
     }
 
-    /// A compact copy of one snapshot, in a file that has no name. Writers go on meanwhile.
+    /// One snapshot, as an SQLite file that has no name. Writers go on meanwhile.
     pub async fn snapshot(&self) -> Result<File, StoreError> {
-        let path = self.readers.path.clone();
-        tokio::task::spawn_blocking(move || copies::snapshot(&path))
-            .await
-            .map_err(|cause| StoreError::Failed(cause.to_string()))?
+        let driver = self.driver.clone();
+        let copy = move || match driver {
+            Driver::Sqlite(dir) => sqlite::snapshot(&dir),
+            Driver::Postgres(shared) => shared.snapshot(),
+        };
+        tokio::task::spawn_blocking(copy).await.map_err(StoreError::failed)?
     }
 
-    /// Empties the write-ahead log, so that deleted rows are in no file any more.
+    /// Empties SQLite's write-ahead log, so that deleted rows are in no file any more.
     pub async fn scrub(&self) -> Result<(), StoreError> {
         self.writer.scrub().await
     }
@@ -193,59 +219,12 @@ impl Store {
 
     /// Finishes the queued writes and closes the database. Later calls answer `Busy`.
     pub async fn close(&self) {
-        self.readers.turns.close();
-        lock(&self.readers.idle).clear();
+        self.readers.close();
         self.writer.close().await;
-    }
-}
-
-impl Readers {
-    fn run<T, E: From<StoreError>>(
-        &self,
-        work: impl FnOnce(&Tx<'_>) -> Result<T, E>,
-    ) -> Result<T, E> {
-        let idle = lock(&self.idle).pop();
-        let connection = idle.map_or_else(|| self.connect(), Ok)?;
-        let tx = Tx::new(&connection);
-        tx.execute("BEGIN", &[])?;
-        let outcome = work(&tx);
-        if tx.execute("ROLLBACK", &[]).is_ok() {
-            lock(&self.idle).push(connection);
+        if let Some(shared) = self.shared() {
+            shared.lease.release().await;
         }
-        outcome
     }
-
-    fn connect(&self) -> Result<Connection, StoreError> {
-        let connection = connect(&self.path)?;
-        connection.execute_batch("PRAGMA query_only = ON")?;
-        Ok(connection)
-    }
-}
-
-/// For a directory without a database: fails if one should be there.
-pub fn check_is_unused(dir: &Path) -> Result<(), StoreError> {
-    if dir.join(RESTORING_FOLDER).exists() {
-        return Err(StoreError::Failed("a restore was interrupted here; run it again".into()));
-    }
-    match TRACES_OF_USE
-        .iter()
-        .find(|name| dir.join(name).metadata().is_ok_and(|file| file.len() > 0))
-    {
-        Some(trace) => Err(StoreError::Failed(format!(
-            "{DATABASE_FILE} is missing, though {trace} shows that there was one; restore it, or use an empty directory"
-        ))),
-        None => Ok(()),
-    }
-}
-
-fn connect(path: &Path) -> Result<Connection, StoreError> {
-    let connection = Connection::open_with_flags(
-        path,
-        OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
-    )?;
-    connection.busy_timeout(LOCK_WAIT)?;
-    connection.set_prepared_statement_cache_capacity(256);
-    Ok(connection)
 }
 
 #[cfg(test)]

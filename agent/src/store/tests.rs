@@ -53,7 +53,7 @@ async fn writes_that_share_a_commit_fail_alone() {
         store.write(|tx| insert(tx, 3).map(|()| panic!("a bug"))),
         store.write(move |tx| {
             insert(tx, 4)?;
-            Tx::new(&connect(&path)?).values::<i64>("SELECT n FROM t", &[])
+            Tx::new(&sqlite::Sqlite::connect(&path)?).values::<i64>("SELECT n FROM t", &[])
         }),
         async { drop(release) },
     );

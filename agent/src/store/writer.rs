@@ -4,14 +4,13 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use rusqlite::Connection;
 use tokio::sync::{mpsc, oneshot};
 
+use super::connection::Connection;
 use super::{StoreError, Tx};
 
 const QUEUE_LENGTH: usize = 1024;
 const MAX_BATCH: usize = 256;
-const SCRUB_PATIENCE: std::time::Duration = std::time::Duration::from_millis(250);
 
 /// Runs a write, and returns whether to keep it and how to answer once the commit is decided.
 type Work = Box<dyn FnOnce(Result<&Tx<'_>, StoreError>) -> (bool, Answer) + Send>;
@@ -37,7 +36,7 @@ struct Flags {
 }
 
 impl Writer {
-    pub fn start(connection: Connection) -> Result<Self, StoreError> {
+    pub fn start(connection: Box<dyn Connection>) -> Result<Self, StoreError> {
         let (queue, jobs) = mpsc::channel(QUEUE_LENGTH);
         // A crash may have come between an erasure and its scrub.
         let flags = Arc::new(Flags {
@@ -47,9 +46,7 @@ impl Writer {
         });
         let shared = flags.clone();
         let thread = std::thread::Builder::new().name("store-writer".into());
-        thread
-            .spawn(move || serve(connection, jobs, &shared))
-            .map_err(|cause| StoreError::Failed(cause.to_string()))?;
+        thread.spawn(move || serve(connection, jobs, &shared)).map_err(StoreError::failed)?;
         Ok(Self { queue, flags })
     }
 
@@ -108,7 +105,7 @@ impl Writer {
     }
 }
 
-fn serve(connection: Connection, mut queue: mpsc::Receiver<Job>, flags: &Flags) {
+fn serve(connection: Box<dyn Connection>, mut queue: mpsc::Receiver<Job>, flags: &Flags) {
     let (mut jobs, mut closers) = (Vec::new(), Vec::new());
     while queue.blocking_recv_many(&mut jobs, MAX_BATCH) > 0 {
         let (mut writes, mut scrubs) = (Vec::new(), Vec::new());
@@ -123,16 +120,16 @@ fn serve(connection: Connection, mut queue: mpsc::Receiver<Job>, flags: &Flags) 
             }
         }
         if !writes.is_empty() {
-            let tx = Tx::new(&connection);
+            let tx = Tx::new(&*connection);
             flags.generation.fetch_add(1, Ordering::SeqCst);
-            let (outcome, answers) = commit(&connection, &tx, writes);
+            let (outcome, answers) = commit(&*connection, &tx, writes);
             flags.generation.fetch_add(1, Ordering::SeqCst);
             flags.log_holds_erased.fetch_or(tx.has_erased.get(), Ordering::SeqCst);
             flags.last_commit_failed.store(outcome.is_err(), Ordering::Relaxed);
             answers.into_iter().for_each(|answer| answer(outcome.clone()));
         }
         if !scrubs.is_empty() {
-            let outcome = truncate_log(&connection);
+            let outcome = connection.scrub();
             flags.log_holds_erased.fetch_and(outcome.is_err(), Ordering::SeqCst);
             scrubs.into_iter().for_each(|reply| drop(reply.send(outcome.clone())));
         }
@@ -142,12 +139,12 @@ fn serve(connection: Connection, mut queue: mpsc::Receiver<Job>, flags: &Flags) 
 }
 
 fn commit(
-    connection: &Connection,
+    connection: &dyn Connection,
     tx: &Tx<'_>,
     writes: Vec<Work>,
 ) -> (Result<(), StoreError>, Vec<Answer>) {
-    let run = |sql| tx.execute(sql, &[]).map(drop);
-    let (mut state, mut answers) = (run("BEGIN IMMEDIATE"), Vec::new());
+    let run = |sql| connection.control(sql);
+    let (mut state, mut answers) = (connection.begin_writing(), Vec::new());
     for work in writes {
         state = state.and_then(|()| run("SAVEPOINT one_write"));
         let input = state.clone().map(|()| tx);
@@ -160,24 +157,13 @@ fn commit(
         }
         state = state.and_then(|()| run("RELEASE one_write"));
     }
-    state = state.and_then(|()| run("COMMIT"));
-    if !connection.is_autocommit()
-        && let Err(error) = run("ROLLBACK")
+    state = state.and_then(|()| connection.commit());
+    if state.is_err()
+        && let Err(error) = connection.roll_back()
     {
         // Nothing says any more what is stored. A restart recovers from the disk.
         tracing::error!(%error, "cannot roll back a failed commit; stopping");
         std::process::abort();
     }
     (state, answers)
-}
-
-fn truncate_log(connection: &Connection) -> Result<(), StoreError> {
-    // Writes wait meanwhile, so a long read such as a backup's must not be waited for.
-    connection.busy_timeout(SCRUB_PATIENCE)?;
-    let blocked = Tx::new(connection).value("PRAGMA wal_checkpoint(TRUNCATE)", &[]);
-    connection.busy_timeout(super::LOCK_WAIT)?;
-    match blocked? {
-        Some(0_i64) => Ok(()),
-        _ => Err(StoreError::Busy),
-    }
 }

@@ -18,9 +18,18 @@ os.environ.update(
 )
 pytest.register_assert_rewrite("harness")
 
+from harness import databases  # noqa: E402
 from harness.agent import DevAgent  # noqa: E402
 
 BACKENDS = ("softhsm", "swtpm")
+
+
+def pytest_collection_modifyitems(config, items):
+    if databases.ON_POSTGRES:
+        config.hook.pytest_deselected(
+            items=[i for i in items if i.get_closest_marker("own_database")]
+        )
+        items[:] = [item for item in items if not item.get_closest_marker("own_database")]
 
 
 def _scratch():
@@ -33,6 +42,13 @@ def _scratch():
 
 scratch = pytest.fixture(_scratch, name="scratch")
 module_scratch = pytest.fixture(_scratch, name="module_scratch", scope="module")
+session_scratch = pytest.fixture(_scratch, name="session_scratch", scope="session")
+
+
+@pytest.fixture(scope="session", autouse=databases.ON_POSTGRES)
+def _default_database(session_scratch):
+    with databases.serving(session_scratch / "postgres"):
+        yield
 
 
 @pytest.fixture(scope="module", params=BACKENDS)

@@ -3,7 +3,8 @@
 import os
 import re
 
-from harness.agent import BINARY, REPOSITORY, run
+from harness.agent import BINARY, REPOSITORY
+from harness.processes import run
 
 
 def blocks(page, language):

@@ -50,6 +50,9 @@ pub struct Arguments {
     /// The HTTPS port on loopback, picked in the same way
     #[arg(long, default_value_t = 0, value_name = "N")]
     tls_port: u16,
+    /// Keep the data in this PostgreSQL database, not in DIR
+    #[arg(long, value_name = "URL")]
+    database: Option<String>,
     /// Add the number of seconds in this file to the agent's time, to test expiry
     #[arg(long, value_name = "FILE")]
     time_offset_file: Option<PathBuf>,
@@ -62,6 +65,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments, output: Output) -> anyhow::Result<ExitCode> {
+    let database = arguments.database.as_deref().map(super::input::database).transpose()?;
     let is_new = !arguments.dir.exists();
     files::create_dir(&arguments.dir, DIR_MODE)
         .with_context(|| format!("cannot make {}", arguments.dir.display()))?;
@@ -93,6 +97,7 @@ pub fn run(arguments: Arguments, output: Output) -> anyhow::Result<ExitCode> {
             let mut sockets = Sockets::default();
             let listeners = sockets.open(&listen)?;
             let config = Config {
+                database,
                 rotation_functions: arguments.rotation_functions.iter().cloned().collect(),
                 ..config(&dir, &simulator, listen)?
             };
@@ -123,6 +128,7 @@ fn config(dir: &Path, simulator: &Simulator, listen: Listen) -> anyhow::Result<C
     let name = simulator.backend().name().to_owned();
     Ok(Config {
         data_dir: dir.to_owned(),
+        database: None,
         account: DEFAULT_ACCOUNT.into(),
         regions: Regions { default: DEFAULT_REGION.into(), served: None },
         devices: [(

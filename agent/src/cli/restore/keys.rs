@@ -48,7 +48,7 @@ pub async fn adapt(
             let _ = devices.default_device().destroy(held.key.id()).await;
         }
         // The next try may rightly be on another device.
-        config.devices.keys().for_each(|name| crate::keys::unpin(&config.device_dir(name)));
+        config.unpin_devices();
     }
     devices.close().await;
     let flushed = store.scrub().await;

@@ -153,6 +153,9 @@ fn restore(
         "Revocations, deletions and removed credentials since the backup are undone; repeat them."
             .into(),
     );
+    if config.database.is_some() {
+        lines.push("The data is in SQLite for now; `keyward migrate` moves it into an empty PostgreSQL database.".into());
+    }
     output.print(&json!(report), || {
         lines.iter().map(|line| printable(line) + "\n").collect::<String>()
     })

@@ -2,14 +2,14 @@
 
 use std::fs;
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, lchown};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 
 use crate::backup::FOLDERS;
 use crate::config::Config;
-use crate::store::{DATABASE_FILE, DataDir, RESTORING_FOLDER};
+use crate::store::{DATABASE_FILE, DataDir, MEMBERSHIP_FILE, RESTORING_FOLDER};
 use crate::{files, random};
 
 /// Removed when dropped, unless a part of it has been put in place.
@@ -38,8 +38,10 @@ impl Staging {
                 .filter(is_taken)
                 .try_for_each(|name| fs::remove_dir_all(dir.join(name)))?;
         }
-        if let Some(name) =
-            [DATABASE_FILE, "keyward.db-wal"].into_iter().chain(FOLDERS).find(is_taken)
+        if let Some(name) = [DATABASE_FILE, "keyward.db-wal", MEMBERSHIP_FILE]
+            .into_iter()
+            .chain(FOLDERS)
+            .find(is_taken)
         {
             bail!(
                 "{} already holds data ({name}), and nothing was changed; move the directory aside, or configure another data_dir",
@@ -78,7 +80,7 @@ impl Drop for Staging {
         }
         // Root may be restoring for the service's user, even if only a rejected PIN is left here.
         if let Some(dir) = self.data_dir.as_ref().map(DataDir::path)
-            && let Err(error) = dir.metadata().and_then(|owner| give_to(dir, &owner))
+            && let Err(error) = files::give_to_owner(dir)
         {
             crate::cli::output::warn(&format!(
                 "cannot give the files in {} to its owner: {error}",
@@ -86,18 +88,4 @@ impl Drop for Staging {
             ));
         }
     }
-}
-
-fn give_to(dir: &Path, owner: &fs::Metadata) -> io::Result<()> {
-    for entry in fs::read_dir(dir)? {
-        let entry = entry?;
-        let file = entry.metadata()?;
-        if file.uid() != owner.uid() && entry.file_name() != "lost+found" {
-            if file.is_dir() {
-                give_to(&entry.path(), owner)?;
-            }
-            lchown(entry.path(), Some(owner.uid()), Some(owner.gid()))?;
-        }
-    }
-    Ok(())
 }

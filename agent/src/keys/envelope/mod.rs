@@ -8,7 +8,6 @@ mod rotation;
 mod wrapping_keys;
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -39,7 +38,7 @@ pub struct Envelope {
     /// By wrapping key, why its last pass of re-wrapping fell short.
     rotation_failures: Mutex<HashMap<String, String>>,
     recovery_key: Option<RecoveryKey>,
-    is_copying_done: AtomicBool,
+    copying_done_at: Mutex<Option<jiff::Timestamp>>,
     copying_failure: Mutex<Option<String>>,
 }
 
@@ -61,7 +60,7 @@ impl Envelope {
             rotation_started: Arc::default(),
             rotation_failures: Mutex::default(),
             recovery_key,
-            is_copying_done: false.into(),
+            copying_done_at: Mutex::default(),
             copying_failure: Mutex::default(),
         }
     }

@@ -1,8 +1,8 @@
 //! The data keys' copies under the recovery key: making them, and using them on a new device.
 
 use std::collections::HashSet;
-use std::sync::atomic::Ordering;
 
+use jiff::SignedDuration;
 use tokio_util::sync::CancellationToken;
 
 use super::{Envelope, KeyVersion, NamedKey, RecoveryKey, RecoverySecret, Rewrapped, WrappedKey};
@@ -11,6 +11,7 @@ use crate::store::{StoreError, Tx};
 use crate::sync::lock;
 
 const BATCH: u32 = 100;
+const SHARED_RECHECK: SignedDuration = SignedDuration::from_mins(5);
 
 #[derive(Clone)]
 pub(super) struct RecoveryCopy {
@@ -27,9 +28,14 @@ impl Envelope {
         lock(&self.copying_failure).clone()
     }
 
-    /// New data keys get their copy at once, so one pass after each start is enough.
+    /// New data keys get their copy at once, so one pass after each start is enough, unless another
+    /// agent makes them with an earlier configuration.
     pub async fn has_copying_to_do(&self) -> Result<bool, StoreError> {
-        if self.is_copying_done.load(Ordering::Relaxed) {
+        let now = self.clock.now();
+        let still_holds = |done_at| {
+            self.store.shared().is_none() || now.duration_since(done_at).abs() < SHARED_RECHECK
+        };
+        if lock(&self.copying_done_at).is_some_and(still_holds) {
             return Ok(false);
         }
         let recipient = self.recovery_key().map(|key| key.fingerprint.clone());
@@ -44,8 +50,15 @@ impl Envelope {
                 }
             })
             .await?;
-        self.is_copying_done.store(!has_work, Ordering::Relaxed);
+        *lock(&self.copying_done_at) = (!has_work).then_some(now);
         Ok(has_work)
+    }
+
+    /// The recovery key that the stored copies are for, if none is for this agent's.
+    pub async fn other_recovery_key(&self) -> Result<Option<String>, StoreError> {
+        let own = self.recovery_key().map(|key| key.fingerprint.clone()).unwrap_or_default();
+        let select = "SELECT recipient FROM recovery_copies WHERE NOT EXISTS (SELECT 1 FROM recovery_copies WHERE recipient = $1) LIMIT 1";
+        self.store.read(move |tx| tx.value(select, &[&own])).await
     }
 
     /// Replaces the copies under an earlier recovery key too. Without one, it erases them all.
@@ -54,7 +67,8 @@ impl Envelope {
             Some(key) => self.copy_all(key, stop).await,
             None => self.erase_copies().await.map(|()| 0),
         };
-        self.is_copying_done.store(outcome.is_ok(), Ordering::Relaxed);
+        *lock(&self.copying_done_at) =
+            (outcome.is_ok() && !stop.is_cancelled()).then(|| self.clock.now());
         *lock(&self.copying_failure) = match &outcome {
             Ok(0) => None,
             Ok(count) => {

@@ -60,11 +60,10 @@ impl Checkpoints {
                 Err(DeviceError::KeyMissing(_)) => self.replace_key(head, previous).await?,
                 signed => {
                     let checkpoint = self.log(signed?).await?;
-                    let update =
-                        "UPDATE audit_keys SET checkpoint = $1 WHERE device_key_id IS NOT NULL";
+                    let update = "UPDATE audit_keys SET checkpoint = $1 WHERE device_key_id IS NOT NULL AND agent = $2";
                     self.core
                         .store
-                        .write(move |tx| tx.execute(update, &[&Json(checkpoint)]))
+                        .write(move |tx| tx.execute(update, &[&Json(checkpoint), &tx.agent()]))
                         .await?;
                 }
             },
@@ -87,13 +86,13 @@ impl Checkpoints {
             let (stored, devices) = (checkpoint.clone(), self.core.keys.devices().clone());
             self.core.store.write(move |tx| {
                 if let Some(Current { key: old, .. }) = current(tx)? {
-                    tx.execute("UPDATE audit_keys SET device_key_id = NULL, checkpoint = NULL", &[])?;
+                    tx.execute("UPDATE audit_keys SET device_key_id = NULL, checkpoint = NULL WHERE agent = $1", &[&tx.agent()])?;
                     let give_up = if devices.named(&old.device).is_ok() { registry::doom } else { registry::forget };
                     give_up(tx, old.key.id)?;
                 }
                 key.activate(tx)?;
-                let insert = "INSERT INTO audit_keys (public_key, device_key_id, checkpoint, created_at) VALUES ($1, $2, $3, $4)";
-                tx.execute(insert, &[&key.public_key.to_der(), &id.to_string(), &Json(stored), &now])
+                let insert = "INSERT INTO audit_keys (public_key, device_key_id, checkpoint, created_at, agent) VALUES ($1, $2, $3, $4, $5)";
+                tx.execute(insert, &[&key.public_key.to_der(), &id.to_string(), &Json(stored), &now, &tx.agent()])
             }).await?;
             Ok::<_, ApiError>(checkpoint)
         };
@@ -162,7 +161,7 @@ pub fn latest(tx: &Tx<'_>) -> Result<Option<Checkpoint>, StoreError> {
     Ok(current(tx)?.map(|current| current.latest))
 }
 
-/// Every key that has signed, with the time that it was made, oldest first.
+/// Every key that has signed any agent's log, with the time that it was made, oldest first.
 pub fn public_keys(tx: &Tx<'_>) -> Result<Vec<(PublicKey, Timestamp)>, StoreError> {
     tx.all("SELECT public_key, created_at FROM audit_keys ORDER BY created_at", &[], |row| {
         Ok((
@@ -172,10 +171,15 @@ pub fn public_keys(tx: &Tx<'_>) -> Result<Vec<(PublicKey, Timestamp)>, StoreErro
     })
 }
 
+/// The keys with which other agents sign their logs.
+pub fn keys_of_others(tx: &Tx<'_>) -> Result<Vec<Held<SigningKey>>, StoreError> {
+    let select = "SELECT device_key_id FROM audit_keys WHERE device_key_id IS NOT NULL AND agent <> $1 ORDER BY created_at";
+    tx.all(select, &[&tx.agent()], |row| SigningKey::load(tx, row.parse("device_key_id")?))
+}
+
 fn current(tx: &Tx<'_>) -> Result<Option<Current>, StoreError> {
     tx.first(
-        "SELECT device_key_id, checkpoint FROM audit_keys WHERE device_key_id IS NOT NULL",
-        &[],
+        "SELECT device_key_id, checkpoint FROM audit_keys WHERE device_key_id IS NOT NULL AND agent = $1", &[&tx.agent()],
         |row| {
             Ok(Current {
                 key: SigningKey::load(tx, row.parse("device_key_id")?)?,

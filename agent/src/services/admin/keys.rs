@@ -1,7 +1,5 @@
 //! Wrapping keys, which stand in for KMS keys.
 
-use tokio_util::sync::CancellationToken;
-
 use super::{Admin, wire};
 use crate::aws::ApiError;
 use crate::aws::arn::Arn;
@@ -156,7 +154,7 @@ impl Admin {
     }
 
     /// Brings the data keys that are older than the recovery key under it too.
-    pub async fn make_recovery_copies(&self, stop: &CancellationToken) -> Result<(), ApiError> {
+    pub async fn make_recovery_copies(&self) -> Result<(), ApiError> {
         let envelope = &self.core.envelope;
         if !envelope.has_copying_to_do().await? {
             return Ok(());
@@ -164,7 +162,10 @@ impl Admin {
         let call = Call::by_agent(&self.core, "", "keyward:MakeRecoveryCopies");
         call.trail
             .note("recovery_key", envelope.recovery_key().map_or("none", |key| &key.fingerprint));
-        call.audited("*", async { Ok(envelope.make_recovery_copies(stop).await?) }).await
+        call.audited("*", async {
+            Ok(envelope.make_recovery_copies(&self.core.leadership.term()).await?)
+        })
+        .await
     }
 
     pub(super) async fn disable_key(

@@ -14,6 +14,8 @@ replies! {
         pub version: &'static str,
         pub account: String,
         pub started_at: Epoch,
+        pub database: String,
+        pub runs_scheduled_jobs: bool,
         pub devices: Vec<DeviceStatus>,
         pub certificate_authorities: Vec<Overview>,
         pub rotation: Lag,
@@ -68,7 +70,10 @@ impl Admin {
 
         let (account, now, started_at) =
             (self.core.account.clone(), self.core.clock.now(), Epoch(self.started_at));
-        let records = self.core.audit.head().seq;
+        let (records, runs_scheduled_jobs) =
+            (self.core.audit.head().seq, self.core.leadership.is_leading());
+        let database =
+            self.core.store.shared().map_or("SQLite".into(), |shared| shared.settings.to_string());
         self.core
             .store
             .read(move |tx| {
@@ -77,6 +82,8 @@ impl Admin {
                 Ok(Status {
                     version: env!("CARGO_PKG_VERSION"),
                     started_at,
+                    database,
+                    runs_scheduled_jobs,
                     devices,
                     certificate_authorities: Overview::all(tx, &account, now)?,
                     rotation: secrets_manager::rotation_lag(tx, now)?,

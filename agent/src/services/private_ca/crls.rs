@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use jiff::Timestamp;
 use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
 use super::queries::certificates;
 use super::queries::crls::{self, Schedule, Signed};
@@ -19,7 +20,7 @@ use crate::aws::ApiError;
 use crate::pki::certificate::Certificate;
 use crate::pki::crl::CrlDraft;
 use crate::services::Call;
-use crate::store::StoreError;
+use crate::store::{StoreError, Tx};
 use crate::sync::{KeyedLocks, lock};
 use crate::text::printable;
 use crate::{clock, files};
@@ -36,7 +37,8 @@ pub struct Crls {
     latest: Mutex<HashMap<String, (i64, Bytes)>>,
     /// When a fetch last failed to get each CRL signed.
     failed_at: Mutex<HashMap<String, Instant>>,
-    last_pass: Mutex<Option<Timestamp>>,
+    /// With the term of leadership that it was in.
+    last_pass: Mutex<Option<(Timestamp, CancellationToken)>>,
 }
 
 impl Crls {
@@ -82,14 +84,16 @@ impl PrivateCa {
 
     pub async fn renew_due_crls(&self) -> Result<(), ApiError> {
         let now = self.core.clock.now();
-        // Plans that were made while the clock was ahead would be kept waiting.
-        let last_pass = *lock(&self.crls.last_pass);
-        if last_pass.is_none_or(|last_pass| now < last_pass) {
+        // Plans that were made while the clock was ahead would be kept waiting. A new leader
+        // fills its own buckets.
+        let (last_pass, term) = (lock(&self.crls.last_pass).clone(), self.core.leadership.term());
+        if last_pass.is_none_or(|(time, term)| now < time || term.is_cancelled()) {
             self.core.store.write(crls::make_all_due).await?;
         }
-        *lock(&self.crls.last_pass) = Some(now);
+        *lock(&self.crls.last_pass) = Some((now, term.clone()));
         let (mut outcome, started) = (Ok(()), Instant::now());
-        for id in self.core.store.read(move |tx| crls::due(tx, now)).await? {
+        let due = self.core.store.read(move |tx| crls::due(tx, now)).await?;
+        for id in due.into_iter().take_while(|_| !term.is_cancelled()) {
             outcome = outcome.and(self.publish_crl(&id).await);
         }
         // A stream of revocations must not keep a long list being rebuilt all the time.
@@ -112,6 +116,10 @@ impl PrivateCa {
             return Ok(());
         };
         let signed = self.sign_if_stale(id).await?;
+        // Only the leader writes to buckets, so that an older CRL never replaces a newer one there.
+        if !self.core.leadership.is_leading() {
+            return Ok(());
+        }
         if let Some(signed) = signed {
             self.write_to_bucket(&schedule, self.crl_bytes(id, signed.number).await?).await?;
         }
@@ -125,6 +133,17 @@ impl PrivateCa {
 
     /// Call with the CRL's signing lock held. `None` if the CA is in no state to have a CRL.
     async fn sign_if_stale(&self, id: &str) -> Result<Option<Signed>, ApiError> {
+        for _ in 0..2 {
+            match self.try_signing(id).await {
+                Err(error) if error.is_overtaken() => {}
+                outcome => return outcome,
+            }
+        }
+        // The second agent to get in between began after this call did, so its CRL lacks nothing.
+        Ok(self.crl_state(id).await?.and_then(|(_, schedule)| schedule.latest))
+    }
+
+    async fn try_signing(&self, id: &str) -> Result<Option<Signed>, ApiError> {
         let now = self.core.clock.now();
         let Some((authority, schedule)) = self.crl_state(id).await? else { return Ok(None) };
         let Some(chain) = authority.serving_chain(now) else { return Ok(None) };
@@ -168,6 +187,7 @@ impl PrivateCa {
             (authority.id.clone(), authority.settings.configuration.signing_algorithm);
         let (crl_id, partition) =
             (schedule.id.clone(), schedule.url.as_ref().map(|_| schedule.id.clone()));
+        let replaces = schedule.latest.map(|latest| latest.number);
         let unsigned = self.core.store.read(move |tx| {
             let draft = CrlDraft {
                 issuer: &issuer,
@@ -186,8 +206,8 @@ impl PrivateCa {
             .device_of(&authority.key)?
             .sign_document(&authority.key.key, unsigned.await?)
             .await?;
-        self.change(authority, move |tx, _| Ok(crls::save(tx, &crl_id, &signed, &der)?)).await?;
-        Ok(signed)
+        let save = move |tx: &Tx<'_>, _| Ok(crls::save(tx, &crl_id, replaces, &signed, &der)?);
+        self.change(authority, save).await?.then_some(signed).ok_or_else(ApiError::overtaken)
     }
 
     async fn crl_state(&self, id: &str) -> Result<Option<(Authority, Schedule)>, StoreError> {

@@ -14,7 +14,7 @@ use super::wire::{self, ReportFormat, ReportStatus};
 use super::{Authority, PrivateCa, buckets};
 use crate::aws::ApiError;
 use crate::aws::constraints::Epoch;
-use crate::services::{Call, Resource};
+use crate::services::{Call, POLL_INTERVAL, Resource};
 use crate::store::Tx;
 use crate::text::printable;
 use crate::{files, random};
@@ -62,7 +62,6 @@ impl PrivateCa {
         let created =
             wire::CreatedReport { audit_report_id: report.id.clone(), s3_key: object_key(&report) };
         call.trail.note("report", format!("{}/{}", report.bucket, created.s3_key));
-        let finished = self.reports.finished.notified();
         self.change(&authority, move |tx, authority| {
             authority.require_serving(report.created_at, "create an audit report")?;
             if Report::unwritten(tx)?.iter().any(|other| other.authority_id == authority.id) {
@@ -75,8 +74,19 @@ impl PrivateCa {
         })
         .await?;
         self.reports.requested.notify_one();
-        let _ = tokio::time::timeout(PATIENCE, finished).await;
+        let _ = tokio::time::timeout(PATIENCE, self.until_written(&created.audit_report_id)).await;
         Ok(created)
+    }
+
+    async fn until_written(&self, id: &str) {
+        loop {
+            let finished = self.reports.finished.notified();
+            let unwritten = self.core.store.read(Report::unwritten).await.unwrap_or_default();
+            if unwritten.iter().all(|report| report.id != id) {
+                return;
+            }
+            let _ = tokio::time::timeout(POLL_INTERVAL, finished).await;
+        }
     }
 
     pub(super) async fn describe_report(

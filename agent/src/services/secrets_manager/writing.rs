@@ -33,9 +33,9 @@ impl SecretsManager {
         secret.require_writable()?;
         let value = Value::from_members(request.secret_string, request.secret_binary)?
             .ok_or_else(|| invalid_request("give SecretString or SecretBinary"))?;
-        request
-            .rotation_token
-            .map_or(Ok(()), |token| self.rotations.check_token(&secret.id, &token.0))?;
+        if let Some(token) = request.rotation_token {
+            self.check_rotation_token(&secret.id, &token.0).await?;
+        }
         let labels = request.version_stages.map_or_else(
             || vec![CURRENT.into()],
             |stages| stages.0.into_iter().map(|stage| stage.0).collect(),

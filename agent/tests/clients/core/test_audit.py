@@ -164,6 +164,8 @@ def test_no_credential_reaches_the_database_or_a_log(scratch):
         with pytest.raises(swapped.exceptions.ClientError, match="InvalidClientT|IncompleteSig"):
             swapped.list_certificate_authorities()
         # The id shows that the search would find a value that was stored.
-        assert any(key_id.encode() in path.read_bytes() for path in agent.dir.glob("keyward.db*"))
+        stored = agent.stored.content()
+        assert key_id.encode() in stored
+        assert not any(word.encode() in stored for word in (secret, bearer, token.pin))
         assert_absent([secret, bearer, token.pin])
     assert_absent([secret, bearer, token.pin])

@@ -82,6 +82,7 @@ def test_a_file_in_the_sockets_place_is_left_alone(scratch):
     assert agent.socket.read_text() == "precious"
 
 
+@pytest.mark.own_database
 def test_a_damaged_database_is_refused_and_not_replaced(scratch):
     with Token(scratch / "token").agent(scratch) as agent:
         agent.cli("user", "create", "kept")

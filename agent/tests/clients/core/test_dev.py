@@ -9,8 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from harness.agent import BINARY, DevAgent, run, wait_for
+from harness.agent import BINARY, DevAgent
 from harness.devices import assert_signs, health
+from harness.processes import run, wait_for
 
 CREDENTIALS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "VAULT_TOKEN")
 
@@ -49,7 +50,7 @@ def test_the_env_file_is_private_and_has_the_documented_variables(agent):
 
 def test_it_is_healthy_keeps_its_files_in_place_and_warns(agent):
     assert health(agent.url) == 200
-    assert (agent.dir / "keyward.db").is_file()
+    assert (agent.dir / "keyward.db").is_file() != bool(agent.database)
     assert agent.audit_records()[0]["seq"] == 1
     assert f"simulated ({agent.backend}) and protects nothing" in agent.log()
 

@@ -4,9 +4,10 @@ import shutil
 
 import pytest
 
-from harness.agent import ServedAgent, wait_for
+from harness.agent import ServedAgent
 from harness.devices import Token, Tpm, assert_signs, health
 from harness.errors import refused
+from harness.processes import wait_for
 
 
 @pytest.fixture
@@ -84,6 +85,7 @@ def test_the_device_tag_picks_where_a_key_lives(scratch, token, tpm):
         assert health(agent.url) == 200
 
 
+@pytest.mark.own_database
 def test_a_database_is_useless_with_another_token(scratch, token):
     with token.agent(scratch / "original") as original:
         original.with_administrator().cli("ca", "create", "Root")
@@ -209,7 +211,7 @@ def test_a_tpm_that_is_cleared_while_serving_is_named_and_nothing_is_overwritten
     with ServedAgent(scratch, tpm.table()) as agent:
         agent.cli("ca", "create", "Root")
         keys = "SELECT blob FROM device_keys WHERE state = 'live' ORDER BY id"
-        before = agent.query(keys)
+        before = agent.stored.query(keys)
         tpm.power_off()
         shutil.copytree(tpm.root, scratch / "saved")
         tpm.power_on()
@@ -218,7 +220,7 @@ def test_a_tpm_that_is_cleared_while_serving_is_named_and_nothing_is_overwritten
         assert "this is a different TPM, or it has been cleared" in agent.log()
         agent.stop()
         assert "it has been cleared" in agent.start_failure()
-        assert agent.query(keys) == before
+        assert agent.stored.query(keys) == before
 
         tpm.power_off()
         shutil.copytree(scratch / "saved", tpm.root, dirs_exist_ok=True)

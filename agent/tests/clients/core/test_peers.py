@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from harness.agent import run
+from harness.processes import run
 
 LIST = {"Effect": "Allow", "Action": "acm-pca:ListCertificateAuthorities", "Resource": "*"}
 STRANGER, MAPPED, POWERLESS = 61001, 61002, 61003
@@ -98,7 +98,7 @@ def test_deleting_a_user_makes_its_processes_strangers(mapped):
 
 def test_another_user_can_read_no_private_file_of_the_agent(mapped):
     files = [path for path in mapped.dir.rglob("*") if path.is_file()]
-    assert mapped.dir / "keyward.db" in files
+    assert mapped.dir / "audit/audit.jsonl" in files
     script = 'for file; do if [ -r "$file" ]; then basename "$file"; fi; done'
     readable = run_as(STRANGER, NO_GROUP, (), "sh", "-c", script, "sh", *files).stdout.split()
     assert set(readable) - {".gitignore"} == {"ca.pem"}

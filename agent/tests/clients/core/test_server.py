@@ -8,9 +8,9 @@ from contextlib import ExitStack
 
 import pytest
 
-from harness.agent import wait_for
 from harness.devices import Token, health
 from harness.errors import refused
+from harness.processes import wait_for
 
 BODY_BYTES = 4096
 TOO_LARGE = (413, "RequestEntityTooLargeException")

@@ -6,8 +6,9 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from harness.agent import DAY, DevAgent, run, wait_for
+from harness.agent import DAY, DevAgent
 from harness.devices import Token
+from harness.processes import run, wait_for
 
 TLS = '[listen.tls]\naddress = "127.0.0.1:0"\n'
 FROM_FILES = TLS + 'certificate_file = "tls.pem"\nkey_file = "tls.key"\n'

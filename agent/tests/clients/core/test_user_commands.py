@@ -7,7 +7,8 @@ import re
 
 import pytest
 
-from harness.agent import BINARY, run
+from harness.agent import BINARY
+from harness.processes import run
 
 POLICY = {"Statement": {"Effect": "Allow", "Action": "acm-pca:List*", "Resource": "*"}}
 ARN = "arn:aws:iam::123456789012:user/"

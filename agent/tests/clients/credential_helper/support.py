@@ -19,9 +19,9 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-from harness.agent import wait_for
 from harness.anywhere import HELPER, helper
 from harness.pki import OutsideCa, name, new_key
+from harness.processes import wait_for
 
 ARNS = {
     "profileArn": "arn:aws:rolesanywhere:eu-west-2:111122223333:profile/p",

@@ -10,10 +10,11 @@ import pytest
 from cryptography import x509
 
 from credential_helper.support import ARN_FLAGS, environment, serving
-from harness.agent import DAY, DevAgent, run
+from harness.agent import DAY, DevAgent
 from harness.anywhere import Access, allow, create_role, helper
 from harness.devices import Token, Tpm
 from harness.pki import der_children, extension, load, pem_to_der
+from harness.processes import run
 
 READER = """
 import json, sys, boto3, botocore.exceptions

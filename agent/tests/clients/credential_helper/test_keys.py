@@ -36,10 +36,10 @@ from credential_helper.support import (
     environment,
     verify,
 )
-from harness.agent import run, wait_for
 from harness.anywhere import HELPER, helper
 from harness.devices import Token, Tpm
 from harness.pki import der, der_oid, load, name
+from harness.processes import run, wait_for
 
 KEYS = {
     "RSA": rsa.generate_private_key(65537, 2048),

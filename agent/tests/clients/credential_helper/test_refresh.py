@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 import pytest
 
 from credential_helper.support import Identity, Mock, running, serving
-from harness.agent import wait_for
+from harness.processes import wait_for
 
 TOKEN_PATH = "/latest/api/token"
 ROLES = "/latest/meta-data/iam/security-credentials/"

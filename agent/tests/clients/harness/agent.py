@@ -5,14 +5,14 @@ import os
 import re
 import shlex
 import signal
-import sqlite3
 import subprocess
-import time
-from contextlib import closing
 from pathlib import Path
 
 import boto3
 from botocore.config import Config
+
+from harness import databases
+from harness.processes import run, wait_for
 
 REPOSITORY = Path(__file__).resolve().parents[4]
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", REPOSITORY / "target"))
@@ -22,28 +22,13 @@ DAY = 86400
 _session = boto3.Session()
 
 
-def wait_for(condition, what, seconds=60):
-    """Polls until `condition` returns something true, and returns that."""
-    deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        assert time.monotonic() < deadline, f"timed out waiting for {what}"
-        time.sleep(0.02)
-    return value
-
-
-def run(*command, check=True, **options):
-    """Runs a program to its end. Output is text unless `text=False` is given."""
-    options = {"text": True, "timeout": 120, **options}
-    result = subprocess.run([str(word) for word in command], capture_output=True, **options)
-    assert not check or result.returncode == 0, f"{command}\n{result.stdout}{result.stderr}"
-    return result
-
-
 class Agent:
     """What both ways of running have in common. Use it in a `with` block."""
 
-    def __init__(self, root, environment=None):
+    def __init__(self, root, environment=None, database=None):
         self.root = Path(root)
+        self.root.mkdir(parents=True, exist_ok=True)
+        self.database = database or databases.for_agent(self.root)
         self.dir = self.root / "data"
         self.log_file = self.root / "agent.log"
         self.environment = environment or {}
@@ -58,7 +43,6 @@ class Agent:
             self.stop()
 
     def start(self):
-        self.root.mkdir(parents=True, exist_ok=True)
         with self.log_file.open("w") as log:
             self.process = subprocess.Popen(
                 [str(word) for word in (BINARY, *self._arguments())],
@@ -90,11 +74,9 @@ class Agent:
     def log(self):
         return self.log_file.read_text()
 
-    def query(self, select):
-        """The first column, from the database itself."""
-        uri = f"file:{self.dir}/keyward.db?mode=ro"
-        with closing(sqlite3.connect(uri, uri=True)) as database:
-            return [row[0] for row in database.execute(select)]
+    @property
+    def stored(self):
+        return databases.Direct(self)
 
     def audit_records(self):
         lines = (self.dir / "audit/audit.jsonl").read_text().splitlines(keepends=True)
@@ -151,8 +133,8 @@ class Agent:
 class DevAgent(Agent):
     """`keyward dev`, with a clock that the test can move."""
 
-    def __init__(self, root, backend="softhsm", environment=None, options=()):
-        super().__init__(root, environment)
+    def __init__(self, root, backend="softhsm", environment=None, options=(), database=None):
+        super().__init__(root, environment, database)
         self.backend, self.options = backend, options
         self.offset = 0
         self.variables = {}
@@ -164,7 +146,9 @@ class DevAgent(Agent):
 
     def _arguments(self):
         clock = ("--time-offset-file", self.root / "offset")
-        return ("dev", "--dir", self.dir, "--backend", self.backend, *clock, *self.options)
+        database = ("--database", self.database.url_with_password) if self.database else ()
+        device = ("--dir", self.dir, "--backend", self.backend)
+        return ("dev", *device, *clock, *database, *self.options)
 
     def _is_serving(self):
         if "Serving on" not in self.log():
@@ -185,17 +169,17 @@ class ServedAgent(Agent):
     `top` goes before the first table, `listen` into `[listen]`, and `tables` after it.
     """
 
-    def __init__(self, root, tables, top="", listen="", environment=None):
-        super().__init__(root, environment)
+    def __init__(self, root, tables, top="", listen="", environment=None, database=None):
+        super().__init__(root, environment, database)
         self.socket = self.root / "socket"
         self.config_file = self.root / "keyward.toml"
         self.addresses = {}
-        self.root.mkdir(parents=True, exist_ok=True)
         self.configure(tables, top, listen)
 
     def configure(self, tables, top="", listen=""):
+        database = self.database.keys(self.root) if self.database else ""
         self.config_file.write_text(
-            f'data_dir = "data"\n{top}\n'
+            f'data_dir = "data"\n{database}{top}\n'
             f'[listen]\nsocket = "socket"\nplain = "127.0.0.1:0"\n{listen}\n{tables}\n'
         )
 

@@ -4,7 +4,8 @@ import json
 import os
 import secrets
 
-from harness.agent import BINARY, run
+from harness.agent import BINARY
+from harness.processes import run
 
 HELPER = BINARY.with_name("keyward-credential-helper")
 TRUST_ACTIONS = ["sts:AssumeRole", "sts:TagSession", "sts:SetSourceIdentity"]

@@ -9,7 +9,8 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
-from harness.agent import BINARY, ServedAgent, run, wait_for
+from harness.agent import BINARY, ServedAgent
+from harness.processes import run, wait_for
 
 MODULE_PATHS = ("/usr/lib/softhsm/libsofthsm2.so", "/usr/lib64/pkcs11/libsofthsm2.so")
 

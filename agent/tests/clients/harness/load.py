@@ -28,14 +28,15 @@ class Load:
         self.connect, self.ca, self.may_refuse = connect, ca, may_refuse
         self.random, self.numbers = random.Random(seed), itertools.count(1)
         self.csr = base64.b64encode(make_csr()).decode()
-        self.checks, self.checked = [], 0
+        self.checks, self.checked, self.counted = [], 0, 0
         self.serials, self.revoked, self.new_cas = [], set(), []
         self.crl_number, self.crl = 0, b""
-        self.increments = self.doubtful_increments = 0
+        self.increments, self.acknowledged_increments, self.doubtful_increments = 0, {}, set()
         self.lock = threading.Lock()
         with connect() as call:
             call("Keyward.CreateKey", {"Name": "busy"})
             call("POST /v1/sys/mounts/load", {"type": "kv-v2"})
+            call("POST /v1/load/metadata/counter", {"max_versions": 100_000})
             call("POST /v1/load/data/counter", {"data": {"count": 0}})
             terms = {"RetentionPeriod": DAY_RULE, "ResourceTags": [RETAINED]}
             self.rule = call("POST /rules", {"ResourceType": "SECRET", **terms})["Identifier"]
@@ -61,13 +62,9 @@ class Load:
         with self.connect() as call:
             for check in self.checks[0 if everything else self.checked :]:
                 check(call)
-            counter = call("GET /v1/load/data/counter")["data"]
+            self._check_counter(call)
             self.fetch_crl(call)
         self.checked = len(self.checks)
-        count = counter["data"]["count"]
-        assert count == counter["metadata"]["version"] - 1
-        assert self.increments <= count <= self.increments + self.doubtful_increments
-        self.increments, self.doubtful_increments = count, 0
         assert len(set(self.serials)) == len(self.serials)
 
     def secret(self, call):
@@ -87,14 +84,17 @@ class Load:
 
     def increment(self, call):
         stored = call("GET /v1/load/data/counter")["data"]
-        write = {"data": {"count": stored["data"]["count"] + 1}}
+        mark = next(self.numbers)
+        write = {"data": {"count": stored["data"]["count"] + 1, "mark": mark}}
         write["options"] = {"cas": stored["metadata"]["version"]}
         with self.lock:
-            self.doubtful_increments += 1
+            self.doubtful_increments.add(mark)
         reply = call("POST /v1/load/data/counter", write, tolerated="check-and-set")
         with self.lock:
-            self.doubtful_increments -= 1
-            self.increments += reply is not None
+            self.doubtful_increments.remove(mark)
+            if reply is not None:
+                self.increments += 1
+                self.acknowledged_increments[reply["data"]["version"]] = mark
 
     def certificate(self, call):
         named = {"CertificateAuthorityArn": self.ca.arn}
@@ -147,6 +147,21 @@ class Load:
             self.new_cas.append(made)
             read = ("ACMPrivateCA.GetCertificateAuthorityCsr", made)
             self._expect(read, lambda reply: "BEGIN" in reply["Csr"])
+
+    def _check_counter(self, call):
+        """Each step is an increment that was acknowledged, or one whose reply never came."""
+        count = call("GET /v1/load/data/counter")["data"]["data"]["count"]
+        unanswered = 0
+        for version in range(self.counted + 2, count + 2):
+            data = call(f"GET /v1/load/data/counter?version={version}")["data"]["data"]
+            assert data["count"] == version - 1
+            if version in self.acknowledged_increments:
+                assert data["mark"] == self.acknowledged_increments.pop(version)
+            else:
+                self.doubtful_increments.remove(data["mark"])
+                unanswered += 1
+        assert count == self.increments + unanswered
+        self.increments = self.counted = count
 
     def _check_retained(self, call, name):
         """The first time, it is restored from the bin."""

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from harness.agent import run
+from harness.processes import run
 
 ECDSA = "SHA256WITHECDSA"
 ROOT_TEMPLATE = "RootCACertificate"

@@ -7,10 +7,11 @@ import subprocess
 
 import pytest
 
-from harness.agent import BINARY, run, wait_for
+from harness.agent import BINARY
 from harness.anywhere import allow
 from harness.devices import Token
 from harness.errors import refused
+from harness.processes import run, wait_for
 
 SMALL_FILES = "[audit]\nfile_bytes = 65536\ncheckpoint_seconds = 1\n"
 

@@ -11,10 +11,13 @@ from types import SimpleNamespace
 import hvac
 import pytest
 
-from harness.agent import BINARY, ServedAgent, run, wait_for
+from harness.agent import BINARY, ServedAgent
 from harness.devices import Token, Tpm, assert_signs
 from harness.errors import refused
 from harness.pki import Ca, with_crl
+from harness.processes import run, wait_for
+
+pytestmark = pytest.mark.own_database
 
 RECOVERY = 'recovery_key = "{}"'
 

@@ -8,11 +8,12 @@ import urllib.request
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from harness.agent import DAY, DevAgent, ServedAgent, run, wait_for
+from harness.agent import DAY, DevAgent, ServedAgent
 from harness.anywhere import allow
 from harness.devices import Token, Tpm
 from harness.errors import refused
 from harness.pki import Ca, load, with_crl
+from harness.processes import run, wait_for
 
 
 def scrape(agent):

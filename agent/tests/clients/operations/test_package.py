@@ -5,7 +5,8 @@ import re
 
 import pytest
 
-from harness.agent import BINARY, REPOSITORY, run
+from harness.agent import BINARY, REPOSITORY
+from harness.processes import run
 
 
 def assert_runs_the_readme(binaries, folder):

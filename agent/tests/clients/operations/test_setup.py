@@ -8,9 +8,10 @@ from contextlib import closing
 
 import pytest
 
-from harness.agent import BINARY, ServedAgent, run
+from harness.agent import BINARY, ServedAgent
 from harness.devices import Token, Tpm, assert_signs
 from harness.pki import Ca, OutsideCa
+from harness.processes import run
 
 
 def keyward(agent, *arguments, **options):

@@ -12,8 +12,9 @@ from pathlib import Path
 
 import pytest
 
-from harness.agent import BINARY, REPOSITORY, run, wait_for
+from harness.agent import BINARY, REPOSITORY
 from harness.devices import Token, Tpm, assert_signs
+from harness.processes import run, wait_for
 
 UNITS = REPOSITORY / "systemd"
 DROP_INS = sorted(path.name for path in (UNITS / "drop-ins").iterdir())

@@ -3,8 +3,6 @@
 import os
 import re
 import secrets
-import sqlite3
-from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
@@ -12,9 +10,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
 from harness import pki
-from harness.agent import DAY, DevAgent, ServedAgent, run, wait_for
+from harness.agent import DAY, DevAgent, ServedAgent
 from harness.devices import Token, Tpm, assert_signs
 from harness.pki import OutsideCa
+from harness.processes import run, wait_for
 
 EC = ("ec", "-pkeyopt", "ec_paramgen_curve:P-256")
 SIGNING = "fixedtpm|fixedparent|sensitivedataorigin|userwithauth|sign"
@@ -116,8 +115,7 @@ def test_an_unfit_key_is_refused_and_left_in_the_token(token, served):
 
 def test_a_key_outlives_its_purged_ca_and_can_be_adopted_again(scratch):
     def recorded_keys():
-        with closing(sqlite3.connect(f"file:{agent.dir}/keyward.db?mode=ro", uri=True)) as database:
-            return database.execute("SELECT count(*) FROM device_keys").fetchone()
+        return agent.stored.query("SELECT count(*) FROM device_keys")
 
     with DevAgent(scratch) as agent:
         folder = agent.dir / "softhsm"

@@ -14,10 +14,10 @@ from botocore.exceptions import ClientError
 from cbor2 import dumps
 
 from harness import pki
-from harness.agent import wait_for
 from harness.anywhere import allow, policy
 from harness.errors import refused
 from harness.pki import Ca
+from harness.processes import wait_for
 
 HEADERS = {"smithy-protocol": "rpc-v2-cbor", "Content-Type": "application/cbor"}
 

@@ -6,9 +6,10 @@ import pytest
 from cryptography import x509
 
 from harness import pki
-from harness.agent import DAY, DevAgent, wait_for
+from harness.agent import DAY, DevAgent
 from harness.errors import refused
 from harness.pki import Ca
+from harness.processes import wait_for
 
 REASONS = {
     "UNSPECIFIED": None,

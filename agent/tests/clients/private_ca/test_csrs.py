@@ -8,9 +8,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from harness import pki
-from harness.agent import run
 from harness.errors import refused
 from harness.pki import Ca, der, der_oid
+from harness.processes import run
 
 KEY = pki.new_key()
 STANDARD, MICROSOFT = "1.2.840.113549.1.9.14", "1.3.6.1.4.1.311.2.1.14"

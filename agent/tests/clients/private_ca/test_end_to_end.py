@@ -6,9 +6,10 @@ import pytest
 from cryptography import x509
 
 from harness import pki
-from harness.agent import DevAgent, run
+from harness.agent import DevAgent
 from harness.errors import refused
 from harness.pki import Ca
+from harness.processes import run
 
 HASHES = ("SHA256", "SHA384", "SHA512")
 RSA = [f"{digest}WITHRSA{padding}" for padding in ("", "_PSS") for digest in HASHES]

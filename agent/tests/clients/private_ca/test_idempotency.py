@@ -3,9 +3,10 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from harness import pki
-from harness.agent import DevAgent, wait_for
+from harness.agent import DevAgent
 from harness.errors import refused
 from harness.pki import Ca
+from harness.processes import wait_for
 
 
 def test_a_token_belongs_to_one_caller_and_one_ca(token_agent):

@@ -12,11 +12,11 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.serialization import Encoding, pkcs7
 
 from harness import pki
-from harness.agent import run
 from harness.anywhere import allow, helper, policy
 from harness.devices import Token
 from harness.errors import refused
 from harness.pki import Ca, OutsideCa
+from harness.processes import run
 
 BLOCK = re.compile(r"(?<=-\n)[\w+/=\n]+(?=\n-----END)")
 

@@ -1,12 +1,10 @@
 """A restore window ends with the CA's key gone from the device and from the disk."""
 
-import sqlite3
-from contextlib import closing
-
 from harness import pki
-from harness.agent import DAY, DevAgent, wait_for
+from harness.agent import DAY, DevAgent
 from harness.errors import refused
 from harness.pki import Ca
+from harness.processes import wait_for
 
 
 def deleted(ca):
@@ -19,10 +17,6 @@ def assert_gone(ca):
             ca.call(operation)
     listed = ca.client.list_certificate_authorities()["CertificateAuthorities"]
     assert ca.arn not in [other["Arn"] for other in listed]
-
-
-def holds(paths, needle):
-    return any(needle in path.read_bytes() for path in paths)
 
 
 def test_a_ca_restored_late_in_its_window_still_signs(own_agent):
@@ -69,19 +63,17 @@ def test_the_end_of_the_window_removes_the_key_from_the_token(scratch):
 def test_a_window_that_ends_while_the_agent_is_down_erases_the_tpm_blob(scratch):
     with DevAgent(scratch, "swtpm") as agent:
         ca = Ca(agent).activate()
-        files = [agent.dir / "keyward.db", agent.dir / "keyward.db-wal"]
-        with closing(sqlite3.connect(f"file:{files[0]}?mode=ro", uri=True)) as database:
-            (blob,) = database.execute(
-                "SELECT blob FROM device_keys JOIN authorities ON device_key_id = device_keys.id"
-                " WHERE authorities.id = ?",
-                [ca.id],
-            ).fetchone()
+        [blob] = agent.stored.query(
+            "SELECT blob FROM device_keys JOIN authorities ON device_key_id = device_keys.id"
+            " WHERE authorities.id = ?",
+            ca.id,
+        )
         deleted(ca)
-        assert holds(files, blob)
+        assert blob in agent.stored.content()
 
         agent.kill()
         agent.advance_clock(7 * DAY + 1)
         agent.start()
 
         assert_gone(ca)
-        wait_for(lambda: not holds(files, blob), "the blob's erasure", seconds=20)
+        wait_for(lambda: blob not in agent.stored.content(), "the blob's erasure", seconds=20)

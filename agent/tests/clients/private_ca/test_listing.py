@@ -1,8 +1,6 @@
 """The filters and paging of `keyward cert list`."""
 
-import sqlite3
 import time
-from contextlib import closing
 
 import pytest
 from cryptography import x509
@@ -102,22 +100,21 @@ def test_paging_neither_loses_nor_repeats_certificates_with_equal_times(token_ag
     serials = [f"01{number:030x}" for number in range(2 * BULK)]
     revoked = serials[::2]
     token_agent.stop()
-    with closing(sqlite3.connect(token_agent.dir / "keyward.db")) as database, database:
-        database.executemany(
-            "INSERT INTO certificates SELECT authority_id, ?, template, subject, alternative_names,"
-            " not_before, not_after, issued_at, requested_by, NULL, NULL, crl_id, der"
-            " FROM certificates WHERE authority_id = ? AND serial = ?",
-            [(serial, ca.id, first) for serial in serials],
-        )
-        database.executemany(
-            "UPDATE certificates SET revoked_at = issued_at, revocation_reason = 'SUPERSEDED'"
-            " WHERE authority_id = ? AND serial = ?",
-            [(ca.id, serial) for serial in revoked],
-        )
-        database.executemany(
-            "INSERT INTO certificate_names VALUES (?, ?, ?)",
-            [(ca.id, name[::-1], one) for one in serials for name in ("bulk.example", "b.example")],
-        )
+    token_agent.stored.change_many(
+        "INSERT INTO certificates SELECT authority_id, ?, template, subject, alternative_names,"
+        " not_before, not_after, issued_at, requested_by, NULL, NULL, crl_id, der"
+        " FROM certificates WHERE authority_id = ? AND serial = ?",
+        [(serial, ca.id, first) for serial in serials],
+    )
+    token_agent.stored.change_many(
+        "UPDATE certificates SET revoked_at = issued_at, revocation_reason = 'SUPERSEDED'"
+        " WHERE authority_id = ? AND serial = ?",
+        [(ca.id, serial) for serial in revoked],
+    )
+    token_agent.stored.change_many(
+        "INSERT INTO certificate_names VALUES (?, ?, ?)",
+        [(ca.id, name[::-1], one) for one in serials for name in ("bulk.example", "b.example")],
+    )
     token_agent.start()
     every = [first, *serials]
     for options, expected in [

@@ -16,8 +16,9 @@ from cryptography.x509 import ocsp
 from pkilint.bin import lint_ocsp_response
 
 from harness import pki
-from harness.agent import DevAgent, run
+from harness.agent import DevAgent
 from harness.pki import Ca
+from harness.processes import run
 
 GOOD, REVOKED = ocsp.OCSPCertStatus.GOOD, ocsp.OCSPCertStatus.REVOKED
 Status = ocsp.OCSPResponseStatus

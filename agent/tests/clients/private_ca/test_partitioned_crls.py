@@ -1,8 +1,7 @@
 """Partitioned CRLs, and lists that are very long."""
 
 import re
-import sqlite3
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from urllib.parse import urlsplit
 
 import pytest
@@ -11,8 +10,9 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from pkilint.bin import lint_crl
 
 from harness import pki
-from harness.agent import DevAgent, wait_for
+from harness.agent import DevAgent
 from harness.pki import Ca
+from harness.processes import wait_for
 
 PARTITION_SIZE = 18_000
 
@@ -44,8 +44,7 @@ def verdict(issued, crl):
 @contextmanager
 def while_stopped(agent):
     agent.stop()
-    with closing(sqlite3.connect(agent.dir / "keyward.db")) as database, database:
-        yield database
+    yield agent.stored
     agent.start()
 
 
@@ -85,7 +84,7 @@ def test_a_full_partition_gets_a_successor_and_each_lists_only_its_own(scratch):
         first = ca.issue()
         with while_stopped(agent) as database:
             fill = "UPDATE crl_schedule SET members = ? WHERE url IS NOT NULL"
-            database.execute(fill, [PARTITION_SIZE - 1])
+            database.change(fill, PARTITION_SIZE - 1)
         last, beyond = ca.issue(), ca.issue()
         assert url_of(first) == url_of(last) != url_of(beyond)
         for issued in first, beyond:
@@ -125,7 +124,7 @@ def test_a_revocation_joins_a_hundred_thousand_others(scratch):
         INSERT INTO certificates (
             serial, der, authority_id, template, subject, alternative_names, not_before,
             not_after, issued_at, requested_by, revoked_at, revocation_reason)
-        SELECT ?, x'', authority_id, template, subject, alternative_names, not_before,
+        SELECT ?, substr(der, 1, 0), authority_id, template, subject, alternative_names, not_before,
             not_after, issued_at, requested_by, revoked_at, revocation_reason
         FROM certificates WHERE authority_id = ? AND serial = ?"""
     with DevAgent(scratch) as agent:
@@ -133,7 +132,7 @@ def test_a_revocation_joins_a_hundred_thousand_others(scratch):
         model, latest, kept = ca.issue(), ca.issue(), ca.issue()
         ca.revoke(model)
         with while_stopped(agent) as database:
-            database.executemany(copy, ((one, ca.id, pki.serial(model)) for one in sorted(earlier)))
+            database.change_many(copy, ((one, ca.id, pki.serial(model)) for one in sorted(earlier)))
         ca.revoke(latest)
         # A fetch that has waited three seconds for the new list gets the one before.
         crl = wait_for(lambda: len(found := ca.crl()) > 1 and found, "the new CRL")

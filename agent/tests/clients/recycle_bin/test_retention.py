@@ -1,7 +1,6 @@
 """What each way of deleting leaves in the bin, how it comes back, and how it ends."""
 
 import json
-import sqlite3
 from contextlib import closing, suppress
 from functools import cache
 from uuid import uuid4
@@ -9,8 +8,9 @@ from uuid import uuid4
 import pytest
 
 from harness import pki
-from harness.agent import DAY, DevAgent, wait_for
+from harness.agent import DAY, DevAgent
 from harness.errors import refused
+from harness.processes import wait_for
 from harness.vault import RawClient
 
 HOME, AWAY = "us-east-1", "eu-west-1"
@@ -36,13 +36,8 @@ def add_rule(agent, kind, days=30, region=HOME, **members):
     return {"Identifier": rule["Identifier"]}
 
 
-def query(agent, statement, *values):
-    with closing(sqlite3.connect(f"file:{agent.dir}/keyward.db?mode=ro", uri=True)) as database:
-        return [value for (value,) in database.execute(statement, values)]
-
-
 def on_disk(agent, blobs):
-    content = b"".join(path.read_bytes() for path in agent.dir.glob("keyward.db*"))
+    content = agent.stored.content()
     return [blob for blob in blobs if blob[-24:] in content]
 
 
@@ -50,7 +45,7 @@ def device_objects(agent):
     """The token's files, or the blobs that a TPM's keys consist of."""
     if agent.backend == "softhsm":
         return set(agent.dir.glob("softhsm/tokens/*/*.object"))
-    return set(query(agent, "SELECT blob FROM device_keys"))
+    return set(agent.stored.query("SELECT blob FROM device_keys"))
 
 
 def days_held(item):
@@ -115,7 +110,9 @@ class Secret(Thing):
 
     def ciphertext(self):
         select = "SELECT sealed FROM secret_versions JOIN secrets ON secrets.id = secret_id"
-        return query(self.agent, f"{select} WHERE name = ? AND region = ?", self.name, self.region)
+        return self.agent.stored.query(
+            f"{select} WHERE name = ? AND region = ?", self.name, self.region
+        )
 
 
 class SecretPastItsWindow(Secret):
@@ -184,7 +181,7 @@ class KvKey(Thing):
 
     def ciphertext(self):
         select = "SELECT sealed FROM kv_versions JOIN kv_keys ON id = key_id WHERE path = ?"
-        return query(self.agent, select, self.name)
+        return self.agent.stored.query(select, self.name)
 
 
 class DestroyedKvVersion(KvKey):
@@ -491,7 +488,7 @@ def test_expiry_destroys_ciphertext_data_keys_and_device_keys(own_agent):
     blobs = [blob for thing in values for blob in thing.ciphertext()]
     for table, column, thing in [("secrets", "name", values[0]), ("kv_keys", "path", values[1])]:
         select = f"SELECT wrapped FROM data_keys JOIN {table} ON data_keys.id = data_key_id"
-        blobs += query(own_agent, f"{select} WHERE {column} = ?", thing.name)
+        blobs += own_agent.stored.query(f"{select} WHERE {column} = ?", thing.name)
     before = device_objects(own_agent)
     things = [Authority(own_agent), WrappingKey(own_agent), *values]
     keys = device_objects(own_agent) - before

@@ -7,10 +7,11 @@ from contextlib import ExitStack
 
 import pytest
 
-from harness.agent import ServedAgent, wait_for
+from harness.agent import ServedAgent
 from harness.devices import Token, Tpm
 from harness.load import Load
 from harness.pki import ROOT_TEMPLATE, Ca, days, template, with_crl
+from harness.processes import wait_for
 from harness.raw import Raw
 
 ROUNDS = int(os.environ.get("KEYWARD_CRASH_ROUNDS", "20"))
@@ -44,7 +45,9 @@ def test_nothing_acknowledged_is_lost(scratch, backend, first_round):
             agent.start()
             load.verify()
 
-        wait_for(lambda: not agent.query(UNSETTLED), "rotations and the sweep to finish", 120)
+        wait_for(
+            lambda: not agent.stored.query(UNSETTLED), "rotations and the sweep to finish", 120
+        )
         agent.crash_and_restart()
         load.verify(everything=True)
         assert len(load.serials) > 0 < load.increments
@@ -58,8 +61,8 @@ def test_nothing_acknowledged_is_lost(scratch, backend, first_round):
             pca.issue_certificate(**made, Csr=csr, SigningAlgorithm=ca.signing, **terms)
         agent.cli("audit", "verify")
 
-        recorded = set(agent.query("SELECT id FROM device_keys"))
-        assert recorded == set(agent.query(OWNED))
+        recorded = set(agent.stored.query("SELECT id FROM device_keys"))
+        assert recorded == set(agent.stored.query(OWNED))
         agent.stop()
         if backend == "softhsm":
             assert token.key_ids() == recorded

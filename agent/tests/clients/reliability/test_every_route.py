@@ -7,9 +7,10 @@ import uuid
 
 import pytest
 
-from harness.agent import REPOSITORY, run
+from harness.agent import REPOSITORY
 from harness.anywhere import Access, allow, create_role, helper, policy
 from harness.pki import ECDSA, Ca, creation, days, make_csr, with_crl
+from harness.processes import run
 from harness.raw import Raw
 
 SOURCE = REPOSITORY / "agent/src"

@@ -6,10 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness.agent import BINARY, run, wait_for
+from harness.agent import BINARY
 from harness.devices import FaultyToken, assert_signs, health
 from harness.errors import refused
 from harness.pki import Ca, assert_verifies, with_crl
+from harness.processes import run, wait_for
 from harness.raw import Raw
 
 NO_CACHE = "[key_cache]\nseconds = 0\n"

@@ -6,9 +6,11 @@ from contextlib import suppress
 
 import pytest
 
-from harness.agent import run, wait_for
 from harness.devices import Token, assert_signs, health
+from harness.processes import run, wait_for
 from harness.raw import Raw
+
+pytestmark = pytest.mark.own_database
 
 AS_ROOT = () if os.geteuid() == 0 else ("sudo", "-n")
 VALUE = "x" * 20_000

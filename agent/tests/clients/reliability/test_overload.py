@@ -13,8 +13,9 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from harness.agent import DevAgent, wait_for
+from harness.agent import DevAgent
 from harness.anywhere import allow
+from harness.processes import wait_for
 from harness.raw import GONE, Raw
 
 CAP = 256_000_000

@@ -6,10 +6,11 @@ import uuid
 import pytest
 from botocore import xform_name
 
-from harness.agent import DAY, DevAgent, run, wait_for
+from harness.agent import DAY, DevAgent
 from harness.anywhere import Access, allow, create_role, policy
 from harness.errors import refused
 from harness.pki import Ca, ca_usage, fetch
+from harness.processes import run, wait_for
 from roles_anywhere.x509_client import create_session, root
 
 ROOT = root()

@@ -5,7 +5,8 @@ import shutil
 import time
 from pathlib import Path
 
-from harness.agent import DevAgent, wait_for
+from harness.agent import DevAgent
+from harness.processes import wait_for
 
 FUNCTION = "arn:aws:lambda:us-east-1:000000000000:function:puppet"
 STEPS = ["createSecret", "setSecret", "testSecret", "finishSecret"]

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from aws_secretsmanager_caching import SecretCache
 
-from harness.agent import run
+from harness.processes import run
 
 
 @pytest.fixture

@@ -1,15 +1,14 @@
 """Names, ARNs, metadata, deletion, recovery and pruning."""
 
 import re
-import sqlite3
 import uuid
-from contextlib import closing
 from datetime import timedelta
 
 import pytest
 
-from harness.agent import DAY, DevAgent, wait_for
+from harness.agent import DAY, DevAgent
 from harness.errors import refused
+from harness.processes import wait_for
 
 
 @pytest.fixture
@@ -23,8 +22,7 @@ def name():
 
 
 def rows(agent, table):
-    with closing(sqlite3.connect(f"file:{agent.dir}/keyward.db?mode=ro", uri=True)) as database:
-        return database.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
+    return agent.stored.query(f"SELECT count(*) FROM {table}")[0]
 
 
 @pytest.mark.parametrize("name", ["plain", "a/_+=.@-z", "ends-AbC123", "n" * 512], ids=len)

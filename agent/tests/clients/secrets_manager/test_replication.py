@@ -7,10 +7,11 @@ from contextlib import contextmanager
 
 import pytest
 
-from harness.agent import DevAgent, ServedAgent, wait_for
+from harness.agent import DevAgent, ServedAgent
 from harness.devices import Token, Tpm
 from harness.errors import refused
 from harness.pki import OutsideCa
+from harness.processes import wait_for
 
 HOME, AWAY = "us-east-1", "eu-west-1"
 TO_REPLICATE = ("secretsmanager:ReplicateSecretToRegions", "secretsmanager:CreateSecret")

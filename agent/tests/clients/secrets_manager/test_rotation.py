@@ -8,10 +8,11 @@ import sys
 import psycopg
 import pytest
 
-from harness.agent import REPOSITORY, wait_for
+from harness.agent import REPOSITORY
 from harness.devices import Token
 from harness.errors import refused
 from harness.postgres import Postgres
+from harness.processes import wait_for
 from secrets_manager.rotation_puppet import FUNCTION, OUTPUT, STEPS, Puppet, PuppetAgent, Rotated
 
 UNKNOWN = "InvalidClientTokenId"
@@ -171,7 +172,7 @@ def test_the_example_changes_a_real_postgresql_password(scratch):
     command = json.dumps([sys.executable, str(REPOSITORY / "examples/rotate_postgres.py")])
     table = f'[rotation_functions.postgres]\ncommand = {command}\nlog_file = "out"\n'
     with (
-        Postgres(scratch / "postgres") as postgres,
+        Postgres(scratch / "postgres", log_statement="all") as postgres,
         Token(scratch / "token").agent(scratch, table) as agent,
     ):
         with postgres.connect() as connection:

@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from harness.agent import wait_for
 from harness.errors import refused
+from harness.processes import wait_for
 from secrets_manager.rotation_puppet import STEPS, PuppetAgent, Rotated
 
 UNKNOWN = "InvalidClientTokenId"

@@ -3,8 +3,8 @@
 import base64
 import secrets
 import shutil
-import sqlite3
-from contextlib import closing
+
+import pytest
 
 from harness.agent import DevAgent
 from harness.devices import Token
@@ -24,8 +24,9 @@ def test_values_survive_a_kill_yet_appear_in_no_file(own_agent):
     values.append(sm.get_random_password(ExcludePunctuation=True)["RandomPassword"])
     own_agent.kill()
     files = {path.name: path.read_bytes() for path in own_agent.root.rglob("*") if path.is_file()}
-    assert {"keyward.db", "agent.log"} <= set(files)
-    assert all(b"findable-name" in files[name] for name in ("keyward.db-wal", "audit.jsonl"))
+    files["database"] = own_agent.stored.content()
+    assert files["agent.log"]
+    assert all(b"findable-name" in files[name] for name in ("database", "audit.jsonl"))
     for value in map(str.encode, values):
         for form in (value, base64.b64encode(value), value.hex().encode()):
             assert [name for name, content in files.items() if form in content] == []
@@ -42,17 +43,13 @@ def test_ciphertext_opens_only_as_its_own_version_of_its_own_secret(scratch):
         for name in ("source", "target"):
             sm.create_secret(Name=name, SecretString=name, ClientRequestToken=first)
         sm.put_secret_value(SecretId="source", SecretString="w", ClientRequestToken=second)
-    with closing(sqlite3.connect(agent.dir / "keyward.db")) as database:
-        # The data key goes along, so that only the binding to the secret can object.
-        database.executescript("""
-            UPDATE secret_versions SET sealed = (
-                SELECT sealed FROM secret_versions JOIN secrets ON secrets.id = secret_id
-                WHERE name = 'source' AND number = 1);
-            UPDATE data_keys SET wrapped = (
-                SELECT wrapped FROM data_keys JOIN secrets ON data_keys.id = data_key_id
-                WHERE name = 'source')
-            WHERE id IN (SELECT data_key_id FROM secrets);
-        """)
+    agent.stored.change("""UPDATE secret_versions SET sealed = (
+        SELECT sealed FROM secret_versions JOIN secrets ON secrets.id = secret_id
+        WHERE name = 'source' AND number = 1)""")
+    # The data key goes along, so that only the binding to the secret can object.
+    agent.stored.change("""UPDATE data_keys SET wrapped = (
+        SELECT wrapped FROM data_keys JOIN secrets ON data_keys.id = data_key_id
+        WHERE name = 'source') WHERE id IN (SELECT data_key_id FROM secrets)""")
     with agent:
         sm = agent.client("secretsmanager")
         assert sm.get_secret_value(SecretId="source", VersionId=first)["SecretString"] == "source"
@@ -61,6 +58,7 @@ def test_ciphertext_opens_only_as_its_own_version_of_its_own_secret(scratch):
                 sm.get_secret_value(SecretId=name)
 
 
+@pytest.mark.own_database
 def test_a_stolen_database_is_useless_with_another_token(scratch):
     token = Token(scratch / "token")
     with token.agent(scratch / "original") as original:

@@ -2,17 +2,17 @@
 
 import os
 import re
-import sqlite3
 import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 
 import pytest
 
-from harness.agent import ServedAgent, run, wait_for
+from harness.agent import ServedAgent
 from harness.devices import Token, Tpm
 from harness.errors import refused
+from harness.processes import run, wait_for
 
 
 @pytest.fixture(scope="module", params=["aes", "rsa-oaep-sha1", "tpm"])
@@ -114,18 +114,15 @@ def test_a_half_done_rotation_resumes_after_a_crash(served):
     key = new_key(served)
     names = fill(served.client("secretsmanager"), key, 5)
 
-    def sql(statement, *values):
-        with closing(sqlite3.connect(served.dir / "keyward.db", isolation_level=None)) as database:
-            return database.execute(statement, values).fetchone()
-
     # One damaged data key holds the rotation midway, so that the kill needs no lucky timing.
-    row, wrapped = sql("SELECT id, wrapped FROM data_keys WHERE key_id = ?", key["KeyId"])
+    row = served.stored.query("SELECT id FROM data_keys WHERE key_id = ?", key["KeyId"])[0]
+    [wrapped] = served.stored.query("SELECT wrapped FROM data_keys WHERE id = ?", row)
     update = "UPDATE data_keys SET wrapped = ? WHERE id = ?"
-    sql(update, wrapped[:-1] + bytes([wrapped[-1] ^ 1]), row)
+    served.stored.change(update, wrapped[:-1] + bytes([wrapped[-1] ^ 1]), row)
     assert "is damaged" in served.cli("key", "rotate", key["Alias"], check=False).stderr
     assert "rotating (1 to go)" in served.cli("key", "list").stdout
     served.kill()
-    sql(update, wrapped, row)
+    served.stored.change(update, wrapped, row)
     served.start()
     wait_for(lambda: not listed(served, key)["Rotating"], "the rotation")
     assert listed(served, key)["Version"] == 2

@@ -11,10 +11,11 @@ import tempfile
 import time
 from pathlib import Path
 
-from harness.agent import DevAgent, ServedAgent, run, wait_for
+from harness.agent import DevAgent, ServedAgent
 from harness.anywhere import Access, allow, create_role, helper, policy
 from harness.devices import MODULE_PATHS
 from harness.pki import Ca, openssl_csr, with_crl
+from harness.processes import run, wait_for
 from harness.raw import Raw
 
 WEEK = {"RetentionPeriodValue": 7, "RetentionPeriodUnit": "DAYS"}
@@ -156,7 +157,8 @@ def fill(root, backend):
         reads += [*more, *secrets(agent, call), *kv(agent, call), *retained(agent, call)]
         reads += [("Keyward.GetUser", {"UserName": "alice"}), ("Keyward.ListAuditKeys", {})]
         wait_for(
-            lambda: not agent.query("SELECT 1 FROM device_keys WHERE state <> 'live'"), "the sweep"
+            lambda: not agent.stored.query("SELECT 1 FROM device_keys WHERE state <> 'live'"),
+            "the sweep",
         )
         answers = [(route, body, call(route, body)) for route, body in reads]
     return {
@@ -183,8 +185,10 @@ def back_up(root):
         root, table, 'recovery_key = "recovery.pub"', environment=environment
     ) as agent:
         agent.cli("backup", root / "backup")
-        tables = agent.query("SELECT name FROM sqlite_schema WHERE type = 'table'")
-        empty = [table for table in tables if not agent.query(f"SELECT 1 FROM {table}")]
+        tables = agent.stored.query("SELECT name FROM sqlite_schema WHERE type = 'table'")
+        # These two are used on PostgreSQL only.
+        tables = set(tables) - {"deployment", "leader"}
+        empty = [table for table in tables if not agent.stored.query(f"SELECT 1 FROM {table}")]
         assert not empty, f"the sample has no record in {empty}"
 
 

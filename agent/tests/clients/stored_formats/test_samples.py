@@ -8,10 +8,14 @@ from pathlib import Path
 
 import pytest
 
-from harness.agent import BINARY, DevAgent, run
+from harness.agent import BINARY, DevAgent
 from harness.devices import Token
 from harness.pki import ECDSA, days, load, make_csr
+from harness.postgres import Postgres
+from harness.processes import run
 from harness.raw import Raw
+
+pytestmark = pytest.mark.own_database
 
 SAMPLES = sorted(Path(__file__).with_name("samples").iterdir())
 VOLATILE = ("request_id", "LastAccessedDate")
@@ -37,10 +41,21 @@ def assert_holds(actual, expected, place):
         assert actual == expected, place
 
 
+@pytest.fixture(params=["sqlite", "migrated"])
+def database(request, scratch):
+    if request.param == "sqlite":
+        yield None
+    else:
+        with Postgres(scratch / "postgres") as server:
+            yield server.create_database()
+
+
 @pytest.mark.parametrize("backend", ["softhsm", "swtpm"])
-def test_every_record_reads_back_and_every_key_works(sample, backend):
+def test_every_record_reads_back_and_every_key_works(sample, backend, database):
     expected = json.loads((sample / backend / "expected.json").read_text())
-    agent = DevAgent(sample / backend, backend)
+    agent = DevAgent(sample / backend, backend, database=database)
+    if database:
+        run(BINARY, "migrate", "--dir", agent.dir, "--database", database.url_with_password)
     agent.advance_clock(expected["time"] - time.time() + 60)
     with agent, Raw(agent) as call:
         for route, body, reply in expected["answers"]:

@@ -7,7 +7,8 @@ from uuid import uuid4
 
 import pytest
 
-from harness.agent import DevAgent, run
+from harness.agent import DevAgent
+from harness.processes import run
 from harness.vault import RawClient
 
 CAPABILITIES = ("create", "read", "update", "patch", "delete", "list")

@@ -3,12 +3,11 @@
 import base64
 import http.client
 import itertools
-import sqlite3
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import suppress
 from uuid import uuid4
 
-from harness.agent import wait_for
+from harness.processes import wait_for
 from harness.vault import RawClient
 
 WRAPPING_KEY = "keyward/kv"
@@ -29,24 +28,19 @@ def get(call, path, version=0):
     return reply["data"]["data"]["value"]
 
 
-def query(agent, statement, *values):
-    with closing(sqlite3.connect(f"file:{agent.dir}/keyward.db?mode=ro", uri=True)) as database:
-        return [value for (value,) in database.execute(statement, values)]
-
-
 def sealed_versions(agent, path):
     select = "SELECT sealed FROM kv_versions JOIN kv_keys ON id = key_id WHERE path = ?"
-    return query(agent, f"{select} ORDER BY number", path)
+    return agent.stored.query(f"{select} ORDER BY number", path)
 
 
 def data_keys(agent, path):
     select = "SELECT wrapped FROM data_keys JOIN kv_keys ON data_keys.id = data_key_id"
-    return query(agent, f"{select} WHERE path = ?", path)
+    return agent.stored.query(f"{select} WHERE path = ?", path)
 
 
 def on_disk(agent, blobs):
     """The blobs of which any piece is in the database or its log. A long one spans pages."""
-    content = b"".join(path.read_bytes() for path in agent.dir.glob("keyward.db*"))
+    content = agent.stored.content()
     return [
         blob
         for blob in blobs
@@ -62,10 +56,11 @@ def test_no_file_holds_a_value_or_the_name_of_a_field(own_agent):
     assert call("GET", "secret/data/key")[1]["data"]["data"][field] == value * 500
     own_agent.kill()
     files = [path for path in own_agent.root.rglob("*") if path.is_file()]
-    assert own_agent.dir / "keyward.db-wal" in files
-    for path, word in itertools.product(files, map(str.encode, words)):
+    contents = {path: path.read_bytes() for path in files}
+    contents["database"] = own_agent.stored.content()
+    assert b"secret/" in contents["database"]
+    for (path, content), word in itertools.product(contents.items(), map(str.encode, words)):
         encoded = [base64.b64encode(word[shift:])[:36] for shift in range(3)]
-        content = path.read_bytes()
         assert not any(form in content for form in (word, word.hex().encode(), *encoded)), path
 
 
@@ -167,13 +162,10 @@ def test_a_ciphertext_opens_only_as_its_own_key_and_version(own_agent):
     put(call, "target", "replaced")
     sealed, wrapped = sealed_versions(own_agent, "source")[0], data_keys(own_agent, "source")[0]
     own_agent.stop()
-    with closing(sqlite3.connect(own_agent.dir / "keyward.db")) as database, database:
-        database.execute("UPDATE kv_versions SET sealed = ?", [sealed])
-        # The data key goes along, so that only the binding to the key can object.
-        database.execute(
-            "UPDATE data_keys SET wrapped = ? WHERE id IN (SELECT data_key_id FROM kv_keys)",
-            [wrapped],
-        )
+    own_agent.stored.change("UPDATE kv_versions SET sealed = ?", sealed)
+    # The data key goes along, so that only the binding to the key can object.
+    update = "UPDATE data_keys SET wrapped = ? WHERE id IN (SELECT data_key_id FROM kv_keys)"
+    own_agent.stored.change(update, wrapped)
     call = connect(own_agent.start())
     assert get(call, "source", 1) == "moved"
     for path in ("source", "target"):

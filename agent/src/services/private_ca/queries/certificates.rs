@@ -150,7 +150,7 @@ pub fn revoked(
     since: Timestamp,
 ) -> Result<Vec<(Serial, Revocation)>, StoreError> {
     let select = "SELECT serial, revoked_at, revocation_reason FROM certificates
-                  WHERE authority_id = $1 AND revoked_at IS NOT NULL AND not_after >= $2 AND ($3 IS NULL OR crl_id = $3)";
+                  WHERE authority_id = $1 AND revoked_at IS NOT NULL AND not_after >= $2 AND (crl_id = $3 OR $3 IS NULL)";
     tx.all(select, &[&authority_id, &since, &partition], |row| {
         Ok((row.parse("serial")?, read_revocation(row)?))
     })

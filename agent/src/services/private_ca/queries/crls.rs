@@ -139,18 +139,27 @@ pub fn der(tx: &Tx<'_>, id: &str) -> Result<Option<(i64, Vec<u8>)>, StoreError> 
     })
 }
 
-/// Stores a CRL and makes its publication due. One whose number does not rise is refused.
-pub fn save(tx: &Tx<'_>, id: &str, signed: &Signed, der: &[u8]) -> Result<(), StoreError> {
+/// Stores a CRL and makes its publication due. False if `replaces` is no longer the latest number.
+pub fn save(
+    tx: &Tx<'_>,
+    id: &str,
+    replaces: Option<i64>,
+    signed: &Signed,
+    der: &[u8],
+) -> Result<bool, StoreError> {
     let upsert = "INSERT INTO crls (id, number, signed_at, renew_at, der) VALUES ($1, $2, $3, $4, $5)
-                  ON CONFLICT (id) DO UPDATE
-                  SET number = excluded.number, signed_at = excluded.signed_at, renew_at = excluded.renew_at, der = excluded.der
-                  WHERE crls.number < excluded.number";
-    if tx.execute(upsert, &[&id, &signed.number, &signed.signed_at, &signed.renew_at, &der])? == 0 {
-        return Err(StoreError::Busy);
+                  ON CONFLICT (id) DO UPDATE SET number = excluded.number, signed_at = excluded.signed_at, renew_at = excluded.renew_at, der = excluded.der
+                  WHERE crls.number = $6 AND crls.number < excluded.number";
+    if tx.execute(
+        upsert,
+        &[&id, &signed.number, &signed.signed_at, &signed.renew_at, &der, &replaces],
+    )? == 0
+    {
+        return Ok(false);
     }
     tx.execute(
         "UPDATE crl_schedule SET signed_revision = $2, due_at = 0 WHERE id = $1",
         &[&id, &signed.revision],
     )
-    .map(drop)
+    .map(|_| true)
 }

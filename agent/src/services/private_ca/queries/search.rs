@@ -73,13 +73,13 @@ pub fn page(
     let sql = match filter.status {
         // A wildcard may match nearly all, so the other filter's index weeds out before any row is read.
         Some(CertificateStatus::Revoked) if is_wildcard => by_name!(
-            "+n.serial IN (SELECT serial FROM certificates WHERE authority_id = $1 AND revoked_at IS NOT NULL)"
+            "n.serial || '' IN (SELECT serial FROM certificates WHERE authority_id = $1 AND revoked_at IS NOT NULL)"
         ),
         Some(CertificateStatus::NotYetValid) if is_wildcard => by_name!(
-            "+n.serial IN (SELECT serial FROM certificates WHERE authority_id = $1 AND not_before > issued_at)"
+            "n.serial || '' IN (SELECT serial FROM certificates WHERE authority_id = $1 AND not_before > issued_at)"
         ),
         _ if is_wildcard && filter.expires_before.is_some() => by_name!(
-            "+n.serial IN (SELECT serial FROM certificates WHERE authority_id = $1 AND not_after BETWEEN $2 AND $3)"
+            "n.serial || '' IN (SELECT serial FROM certificates WHERE authority_id = $1 AND not_after BETWEEN $2 AND $3)"
         ),
         _ if filter.name.is_some() => by_name!("TRUE"),
         Some(CertificateStatus::Revoked) => select!(

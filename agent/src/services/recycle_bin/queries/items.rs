@@ -127,7 +127,9 @@ pub fn promised_until(
 }
 
 pub fn any_promise_ended(tx: &Tx<'_>, now: Timestamp) -> Result<bool, StoreError> {
-    Ok(tx.value::<i64>("SELECT 1 FROM bin_promises WHERE locked_until <= $1", &[&now])?.is_some())
+    Ok(tx
+        .value::<i64>("SELECT 1 FROM bin_promises WHERE locked_until <= $1 LIMIT 1", &[&now])?
+        .is_some())
 }
 
 pub fn forget_ended_promises(tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {

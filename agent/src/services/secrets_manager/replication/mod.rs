@@ -25,7 +25,7 @@ use super::{DEFAULT_KEY, Secret, SecretsManager};
 use crate::aws::ApiError;
 use crate::aws::arn::Regions;
 use crate::random;
-use crate::services::{Call, Resource};
+use crate::services::{Call, POLL_INTERVAL, Resource};
 use crate::store::{StoreError, Tx};
 
 /// How long a request waits for the first delivery, so that its reply can usually tell the outcome.
@@ -187,10 +187,11 @@ impl SecretsManager {
             let delivered = self.replication.delivered.notified();
             let status = self.replication_status(secret_id).await?;
             if status.iter().all(|replica| replica.status != ReplicaState::InProgress)
-                || tokio::time::timeout_at(deadline, delivered).await.is_err()
+                || tokio::time::Instant::now() >= deadline
             {
                 return Ok(status);
             }
+            let _ = tokio::time::timeout(POLL_INTERVAL, delivered).await;
         }
     }
 

@@ -10,13 +10,13 @@ use crate::aws::constraints::{List, Number, SecretBlob, Text};
 use crate::aws::tags;
 use crate::clock;
 use crate::http_client::Connection;
+use crate::services::Call;
 use crate::services::secrets_manager::errors::no_such_secret;
 use crate::services::secrets_manager::queries::replicas::{self, Replica};
 use crate::services::secrets_manager::queries::versions;
 use crate::services::secrets_manager::rotation::Rotation;
 use crate::services::secrets_manager::wire::VersionId;
 use crate::services::secrets_manager::{INVALID_PARAMETER, Secret, SecretsManager};
-use crate::services::{Call, Jobs};
 use crate::store::{StoreError, Tx};
 use crate::text::printable;
 
@@ -29,15 +29,15 @@ const LONGEST_WAIT_FOR_PEER: i64 = 30;
 const LONGEST_WAIT_AFTER_REFUSAL: i64 = 300;
 
 impl SecretsManager {
-    pub async fn deliver_due_replicas(&self, jobs: &Jobs) -> Result<(), ApiError> {
-        let now = self.core.clock.now();
+    pub async fn deliver_due_replicas(&self) -> Result<(), ApiError> {
+        let (term, now) = (self.core.leadership.term(), self.core.clock.now());
         let due = self.core.store.read(move |tx| replicas::due(tx, now, REPLICAS_PER_PASS)).await?;
         if due.len() == REPLICAS_PER_PASS as usize {
             self.replication.changed.notify_one();
         }
         // A peer that is away is tried once in a pass, so that it does not hold up the others.
         let (mut connections, mut away) = (HashMap::new(), HashMap::<String, ApiError>::new());
-        for replica in due.into_iter().take_while(|_| !jobs.stop.is_cancelled()) {
+        for replica in due.into_iter().take_while(|_| !term.is_cancelled()) {
             let peer = self.replication.peers.get(&replica.region);
             let connection = peer.map(|peer| {
                 connections

@@ -23,6 +23,7 @@ use super::stages::{CURRENT, PENDING};
 use super::values::Sealer;
 use super::{Secret, SecretsManager, wire};
 use crate::auth::sessions;
+use crate::auth::tokens::Token;
 use crate::aws::ApiError;
 use crate::aws::arn::Arn;
 use crate::random;
@@ -68,19 +69,6 @@ impl Rotations {
         }
     }
 
-    pub(super) fn check_token(
-        &self,
-        secret_id: &str,
-        token: &crate::secret::Secret,
-    ) -> Result<(), ApiError> {
-        match lock(&self.running).get(secret_id) {
-            Some(running) if running.token == *token => Ok(()),
-            _ => Err(invalid_request(
-                "the RotationToken is not that of a rotation of this secret that is under way",
-            )),
-        }
-    }
-
     fn function(&self, arn: &str) -> Result<&Function, ApiError> {
         let name = function_name(arn);
         self.functions.get(name).ok_or_else(|| {
@@ -91,7 +79,26 @@ impl Rotations {
     }
 }
 
+/// An owner of the credentials of one run, by which any agent can check its RotationToken.
+fn token_owner(secret_id: &str, token: &crate::secret::Secret) -> String {
+    format!("{secret_id}/{}", hex::encode(Token::hash(token.expose())))
+}
+
 impl SecretsManager {
+    pub(super) async fn check_rotation_token(
+        &self,
+        secret_id: &str,
+        token: &crate::secret::Secret,
+    ) -> Result<(), ApiError> {
+        let owner = token_owner(secret_id, token);
+        let is_known = self.core.store.look_up(move |tx| sessions::any_of(tx, &owner)).await?;
+        is_known.then_some(()).ok_or_else(|| {
+            invalid_request(
+                "the RotationToken is not that of a rotation of this secret that is under way",
+            )
+        })
+    }
+
     pub(super) async fn rotate(
         &self,
         call: &Call,

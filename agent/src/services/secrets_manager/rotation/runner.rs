@@ -1,13 +1,14 @@
 //! Takes each due rotation through its steps, saving its place after every one.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::SignedDuration;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use super::state::{Run, RunKind, Step};
-use super::{Running, drop_abandoned_run, drop_test, function_name};
+use super::{Running, drop_abandoned_run, drop_test, function_name, token_owner};
 
 use crate::auth::sessions::{self, Grant, Session};
 use crate::aws::ApiError;
@@ -38,11 +39,14 @@ impl SecretsManager {
             .await?
         {
             let running = Running {
-                interrupt: jobs.stop.child_token(),
+                interrupt: self.core.leadership.term().child_token(),
                 token: random::uuid().into_bytes().into(),
             };
             let mut all = lock(&self.rotations.running);
-            if all.len() < MOST_AT_ONCE as usize && !all.contains_key(&secret.id) {
+            if !running.interrupt.is_cancelled()
+                && all.len() < MOST_AT_ONCE as usize
+                && !all.contains_key(&secret.id)
+            {
                 all.insert(secret.id.clone(), running.clone());
                 jobs.tasks.spawn(self.clone().rotate_and_release(secret, running));
             }
@@ -89,8 +93,9 @@ impl SecretsManager {
             // After a shutdown, the same step runs again. After a cancellation, there is no run.
             let (succeeded, interrupted, now) =
                 (outcome.is_ok(), running.interrupt.is_cancelled(), self.core.clock.now());
+            let owner = token_owner(&secret.id, &running.token);
             self.change(secret, move |tx, secret| {
-                sessions::end_all_of(tx, &secret.id)?;
+                sessions::end_all_of(tx, &owner)?;
                 if interrupted && !succeeded {
                     Ok(())
                 } else {
@@ -119,7 +124,7 @@ impl SecretsManager {
                 self.core.account,
                 function_name(function_arn)
             ),
-            owners: [secret.id.clone()].into(),
+            owners: [secret.id.clone(), token_owner(&secret.id, &running.token)].into(),
             policy: Some(policy_for(&arn)),
             expires_at: clock::add(self.core.clock.now(), lifetime),
             ..Grant::default()
@@ -148,12 +153,28 @@ impl SecretsManager {
             ("SECRETS_MANAGER_ENDPOINT", &self.rotations.endpoint),
             ("AWS_EC2_METADATA_DISABLED", "true"),
         ];
-        until_interrupted(
-            &running.interrupt,
-            function.invoke(format!("{event}\n").as_bytes(), &variables),
-        )
-        .await?;
+        let event = format!("{event}\n");
+        tokio::select! {
+            outcome = until_interrupted(&running.interrupt, function.invoke(event.as_bytes(), &variables)) => outcome?,
+            () = self.until_withdrawn(secret, run), if self.core.store.shared().is_some() => {
+                running.interrupt.cancel();
+                return Err(step_failed("it was interrupted"));
+            }
+        }
         self.check_step(secret, run).await
+    }
+
+    /// Another agent that cancels the run, or deletes its secret, has no way to interrupt it.
+    async fn until_withdrawn(&self, secret: &Secret, run: &Run) {
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            let id = secret.id.clone();
+            if let Ok(found) = self.core.store.read(move |tx| Secret::with_id(tx, &id)).await
+                && found.is_none_or(|secret| !is_current(&secret, run))
+            {
+                return;
+            }
+        }
     }
 
     /// A function that exits with 0 has not necessarily done its work.

@@ -1,35 +1,39 @@
 //! Copying the database's file, and checking one that this process does not serve.
 
 use std::fs::{self, File};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::OpenFlags;
 
-use super::{StoreError, Tx, migrations};
-use crate::{files, random};
+use super::{DATABASE_FILE, Sqlite};
+use crate::random;
+use crate::store::connection::Connection;
+use crate::store::{StoreError, Tx, migrations};
 
 const SNAPSHOT_PREFIX: &str = ".snapshot-";
 
-pub(super) fn snapshot(database: &Path) -> Result<File, StoreError> {
-    let failed = |cause: std::io::Error| StoreError::Failed(cause.to_string());
-    let path = database.with_file_name(format!("{SNAPSHOT_PREFIX}{}", random::uuid()));
-    let file = File::options()
-        .read(true)
-        .write(true)
-        .create_new(true)
-        .mode(files::PRIVATE_FILE)
-        .open(&path)
-        .map_err(failed)?;
-    let copied = super::connect(database).and_then(|connection| {
-        Tx::new(&connection).execute("VACUUM INTO $1", &[&&*path.to_string_lossy()])
-    });
-    fs::remove_file(&path).map_err(failed)?;
-    copied.map(|_| file)
+pub fn snapshot(dir: &Path) -> Result<File, StoreError> {
+    unnamed_copy(dir, |path| {
+        Sqlite::connect(&dir.join(DATABASE_FILE))?
+            .execute("VACUUM INTO $1", &[&&*path.to_string_lossy()])
+            .map(drop)
+    })
+}
+
+/// `fill` is given the path of an empty file, which then loses its name.
+pub fn unnamed_copy(
+    dir: &Path,
+    fill: impl FnOnce(&Path) -> Result<(), StoreError>,
+) -> Result<File, StoreError> {
+    let path = dir.join(format!("{SNAPSHOT_PREFIX}{}", random::uuid()));
+    let file = super::create_private(&path).map_err(StoreError::failed)?;
+    let filled = fill(&path);
+    fs::remove_file(&path).map_err(StoreError::failed)?;
+    filled.map(|()| file)
 }
 
 /// One that a crash left would keep what is erased later.
-pub(super) fn remove_abandoned_snapshots(dir: &Path) {
+pub fn remove_abandoned_snapshots(dir: &Path) {
     for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
         if entry.file_name().to_string_lossy().starts_with(SNAPSHOT_PREFIX) {
             let _ = fs::remove_file(entry.path());
@@ -44,11 +48,10 @@ pub fn inspect<T>(
     path: &Path,
     work: impl FnOnce(&Tx<'_>) -> Result<T, StoreError>,
 ) -> Result<Option<T>, StoreError> {
-    let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
-    connection.busy_timeout(super::LOCK_WAIT)?;
+    let connection = Sqlite::connect_with(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
     migrations::check_is_known(&connection)?;
     let tx = Tx::new(&connection);
-    tx.execute("BEGIN", &[])?;
+    connection.begin_reading()?;
     if let Some(fault) =
         tx.value::<String>("PRAGMA integrity_check(1)", &[])?.filter(|verdict| verdict != "ok")
     {

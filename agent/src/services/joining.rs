@@ -1,0 +1,106 @@
+//! Admits an agent to a shared database, once it has shown that it can use the deployment's keys.
+
+use anyhow::{Context, bail};
+use jiff::Timestamp;
+
+use super::admin::checkpoints;
+use super::private_ca::Overview;
+use super::{Core, Services};
+use crate::keys::SigningKey;
+use crate::keys::envelope::NamedKey;
+use crate::keys::registry::{AnyKey, Held};
+use crate::store::{Shared, StoreError, Tx};
+
+const REMEDY: &str = "agents that share a database must share their tokens, under the same names, and a TPM cannot be shared";
+
+pub async fn join(services: &Services, shared: &Shared) -> anyhow::Result<()> {
+    let core = &services.core;
+    check_keys(core).await?;
+    if let Some(fingerprint) = core.envelope.other_recovery_key().await? {
+        bail!("its recovery key is {fingerprint}; set recovery_key to that one");
+    }
+    if let Err(error) = services.checkpoints.ensure_key().await {
+        bail!("cannot make a key for the audit log: {}", error.reason());
+    }
+    // Another agent may have joined an empty database at the same moment.
+    check_keys(core).await?;
+    Ok(shared.record_joining()?)
+}
+
+async fn check_keys(core: &Core) -> anyhow::Result<()> {
+    let (account, now) = (core.account.clone(), core.clock.now());
+    let needed = move |tx: &Tx<'_>| keys_in_use(tx, &account, now);
+    let keys = core.store.read(needed.clone()).await?;
+    for (purpose, held) in &keys {
+        // A rotation may have destroyed it since it was listed.
+        if !has(core, held).await?
+            && core
+                .store
+                .read(needed.clone())
+                .await?
+                .iter()
+                .any(|(_, still)| still.key.id() == held.key.id())
+        {
+            bail!("{} {purpose}; {REMEDY}", lack(core, held));
+        }
+    }
+    if !keys.is_empty() {
+        return Ok(());
+    }
+    let mut lacking = None;
+    for held in core.store.read(checkpoints::keys_of_others).await?.into_iter().map(signing) {
+        if has(core, &held).await? {
+            return Ok(());
+        }
+        lacking.get_or_insert(held);
+    }
+    match lacking {
+        Some(held) => bail!("{} the audit keys of the other agents; {REMEDY}", lack(core, &held)),
+        None => Ok(()),
+    }
+}
+
+/// Each with what it is for.
+fn keys_in_use(
+    tx: &Tx<'_>,
+    account: &str,
+    now: Timestamp,
+) -> Result<Vec<(String, Held<AnyKey>)>, StoreError> {
+    let mut keys = Vec::new();
+    for ca in Overview::all(tx, account, now)?.into_iter().filter(Overview::is_in_use) {
+        keys.push((
+            format!("the key of the CA {:?}", ca.name),
+            signing(SigningKey::load(tx, ca.key_id)?),
+        ));
+    }
+    for version in
+        NamedKey::all(tx)?.into_iter().map(|key| key.current).filter(|version| version.enabled)
+    {
+        let Held { device, key } = version.held;
+        keys.push((
+            format!("the wrapping key {:?}", version.alias),
+            Held { device, key: AnyKey::Wrapping(key) },
+        ));
+    }
+    Ok(keys)
+}
+
+fn signing(Held { device, key }: Held<SigningKey>) -> Held<AnyKey> {
+    Held { device, key: AnyKey::Signing(key) }
+}
+
+async fn has(core: &Core, held: &Held<AnyKey>) -> anyhow::Result<bool> {
+    match core.keys.device_of(held) {
+        Ok(device) => {
+            held.key.is_in(device).await.with_context(|| format!("device {:?}", held.device))
+        }
+        Err(_) => Ok(false),
+    }
+}
+
+fn lack(core: &Core, held: &Held<AnyKey>) -> String {
+    match core.keys.device_of(held) {
+        Ok(_) => format!("this agent's device {:?} lacks", held.device),
+        Err(_) => format!("this agent has no device {:?}, which holds", held.device),
+    }
+}

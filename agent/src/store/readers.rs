@@ -1,0 +1,62 @@
+//! The pool of connections that read.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::sync::Semaphore;
+
+use super::connection::Connection;
+use super::{Driver, StoreError, Tx};
+use crate::sync::lock;
+
+const TURN_WAIT: Duration = Duration::from_secs(10);
+
+pub struct Readers {
+    driver: Driver,
+    idle: Mutex<Vec<Box<dyn Connection>>>,
+    turns: Arc<Semaphore>,
+}
+
+impl Readers {
+    pub fn new(driver: Driver, count: usize) -> Self {
+        Self { driver, idle: Mutex::default(), turns: Arc::new(Semaphore::new(count)) }
+    }
+
+    pub async fn run_in_turn<T, E>(
+        self: Arc<Self>,
+        work: impl FnOnce(&Tx<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<StoreError> + Send + 'static,
+    {
+        let turn = tokio::time::timeout(TURN_WAIT, self.turns.clone().acquire_owned()).await;
+        let turn = turn.ok().and_then(Result::ok).ok_or(StoreError::Busy)?;
+        // The turn lasts until the result is taken, so that large ones cannot pile up.
+        let reading = tokio::task::spawn_blocking(move || (self.run(work), turn));
+        reading.await.map_err(StoreError::failed)?.0
+    }
+
+    /// On the caller's thread.
+    pub fn run<T, E: From<StoreError>>(
+        &self,
+        work: impl FnOnce(&Tx<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        if self.turns.is_closed() {
+            return Err(StoreError::Busy.into());
+        }
+        let idle = lock(&self.idle).pop();
+        let connection = idle.map_or_else(|| self.driver.reader(), Ok)?;
+        connection.begin_reading()?;
+        let outcome = work(&Tx::new(&*connection));
+        if connection.roll_back().is_ok() {
+            lock(&self.idle).push(connection);
+        }
+        outcome
+    }
+
+    pub fn close(&self) {
+        self.turns.close();
+        lock(&self.idle).clear();
+    }
+}
