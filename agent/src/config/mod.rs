@@ -21,7 +21,7 @@ pub use source::ConfigError;
 pub use crate::aws::arn::Regions;
 
 use crate::keys::envelope::{CacheSettings, RecoveryKey};
-use crate::keys::{Device, DeviceSettings, Devices};
+use crate::keys::{Device, DeviceSettings, Devices, Driver};
 use crate::services::private_ca::wire::SecurityStandard;
 use crate::services::secrets_manager::replication::Peer;
 use crate::services::secrets_manager::rotation::Function;
@@ -66,7 +66,11 @@ impl Config {
 
     pub fn start_devices(&self) -> anyhow::Result<Devices> {
         let start = |(name, device): (&String, &DeviceConfig)| {
-            Device::start(name, &device.settings, &self.device_dir(name))
+            let mut settings = device.settings.clone();
+            if let Driver::Pkcs11(token) = &mut settings.driver {
+                token.is_shared = self.database.is_some();
+            }
+            Device::start(name, &settings, &self.device_dir(name))
                 .with_context(|| format!("device {name:?}"))
         };
         let all: Vec<_> = self.devices.iter().map(start).collect::<Result<_, _>>()?;

@@ -11,8 +11,10 @@ mod uri;
 pub mod workload;
 mod wrapping;
 
+use std::collections::hash_map::{Entry, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use connection::{Connection, Lease};
 use failure::Failure;
@@ -27,6 +29,9 @@ use crate::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
 use crate::secret::Secret;
 use crate::sync::lock;
 
+/// A key that is really lost must not keep the module restarting.
+const SECOND_LOOK_INTERVAL: Duration = Duration::from_secs(60);
+
 #[derive(Clone, Debug)]
 pub struct Pkcs11Settings {
     pub module: PathBuf,
@@ -40,6 +45,8 @@ pub struct Pkcs11Settings {
     pub token_picks_iv: bool,
     /// The token demands CKA_PRIVATE on public keys too.
     pub private_public_keys: bool,
+    /// Other agents make keys in it.
+    pub is_shared: bool,
 }
 
 impl Pkcs11Settings {
@@ -73,6 +80,7 @@ impl Pkcs11Settings {
             wrapping: None,
             token_picks_iv: false,
             private_public_keys: false,
+            is_shared: false,
         })
     }
 }
@@ -81,6 +89,7 @@ pub(super) struct Token {
     settings: Pkcs11Settings,
     rejected_pins: RejectedPins,
     pinned_serial: PinnedIdentity,
+    second_looks: Mutex<HashMap<KeyId, Instant>>,
     // Declared before the module, so that sessions close before it is finalized.
     connection: Mutex<Option<Arc<Connection>>>,
     module: Module,
@@ -93,6 +102,7 @@ impl Token {
             settings,
             rejected_pins: RejectedPins::new(state_dir),
             pinned_serial: PinnedIdentity(state_dir.join(super::identity::TOKEN_FILE)),
+            second_looks: Mutex::default(),
             connection: Mutex::default(),
         }
     }
@@ -114,9 +124,32 @@ impl Token {
             losses += 1;
             match losses {
                 1 => tracing::debug!(cause, "reconnecting to the token"),
-                2 if module.restart() => tracing::debug!(cause, "restarted the PKCS#11 module"),
+                2 if module.restart_unless_recent() => {
+                    tracing::debug!(cause, "restarted the PKCS#11 module")
+                }
                 _ => return Err(DeviceError::Unavailable(cause)),
             }
+        }
+    }
+
+    /// Some modules see a key that another process has made only after a restart.
+    fn with_key<T>(
+        &self,
+        work: impl Fn(&Lease<'_>) -> Result<T, Failure>,
+    ) -> Result<T, DeviceError> {
+        match self.with_session(&work) {
+            Err(DeviceError::KeyMissing(id)) if self.settings.is_shared => {
+                let mut looks = lock(&self.second_looks);
+                looks.retain(|_, time| time.elapsed() < SECOND_LOOK_INTERVAL);
+                if let Entry::Vacant(look) = looks.entry(id) {
+                    tracing::debug!(%id, "restarting the PKCS#11 module to look for a key");
+                    self.module.enter()?.restart();
+                    look.insert(Instant::now());
+                }
+                drop(looks);
+                self.with_session(work)
+            }
+            outcome => outcome,
         }
     }
 
@@ -175,7 +208,7 @@ impl Backend for Token {
         algorithm: SigningAlgorithm,
         digest: &[u8],
     ) -> Result<Vec<u8>, DeviceError> {
-        self.with_session(|lease| signing::sign(lease, key, algorithm, digest))
+        self.with_key(|lease| signing::sign(lease, key, algorithm, digest))
     }
 
     fn locate(&self, place: &str) -> Result<Vec<u8>, DeviceError> {
@@ -211,18 +244,25 @@ impl Backend for Token {
     fn wrap(&self, key: &WrappingKey, data_key: &Secret) -> Result<Vec<u8>, DeviceError> {
         match &key.public_key {
             Some(public_key) => wrapping::wrap_oaep(public_key, key.method, data_key),
-            None => self.with_session(|lease| {
+            None => self.with_key(|lease| {
                 wrapping::wrap_gcm(lease, key.id, self.settings.token_picks_iv, data_key)
             }),
         }
     }
 
     fn unwrap(&self, key: &WrappingKey, wrapped: &[u8]) -> Result<Secret, DeviceError> {
-        self.with_session(|lease| wrapping::unwrap(lease, key, wrapped))
+        self.with_key(|lease| wrapping::unwrap(lease, key, wrapped))
     }
 
     fn destroy(&self, id: KeyId) -> Result<(), DeviceError> {
-        self.with_session(|lease| objects::destroy(lease, id))
+        let destroy = |lease: &Lease<'_>| match objects::destroy(lease, id)? {
+            0 => Err(DeviceError::KeyMissing(id).into()),
+            _ => Ok(()),
+        };
+        match self.with_key(destroy) {
+            Err(DeviceError::KeyMissing(_)) => Ok(()),
+            outcome => outcome,
+        }
     }
 
     fn health(&self) -> Result<(), DeviceError> {

@@ -94,19 +94,24 @@ impl ModuleUse<'_> {
         }
     }
 
-    /// Waits for all calls and finalizes; the next use initializes. False if it is too soon.
-    pub fn restart(self) -> bool {
-        let (library, epoch) = (self.library, self.epoch());
-        if self.state.restarted_at.is_some_and(|time| time.elapsed() < RESTART_INTERVAL) {
-            return false;
+    /// False if it is too soon.
+    pub fn restart_unless_recent(self) -> bool {
+        let is_due = self.state.restarted_at.is_none_or(|time| time.elapsed() >= RESTART_INTERVAL);
+        if is_due {
+            self.restart();
         }
+        is_due
+    }
+
+    /// Waits for all calls and finalizes; the next use initializes.
+    pub fn restart(self) {
+        let (library, epoch) = (self.library, self.epoch());
         drop(self);
         let mut state = library.exclusive();
         if epoch.is_current() {
             library.finalize(&mut state);
             state.restarted_at = Some(Instant::now());
         }
-        true
     }
 }
 

@@ -116,9 +116,10 @@ pub fn find(
     })
 }
 
-/// Destroys only objects that carry both the id and the label that the agent gives its keys.
-pub fn destroy(lease: &Lease<'_>, id: KeyId) -> Result<(), Failure> {
-    let _changing = lease.lock_for_change(id);
+/// Destroys only objects that carry both the id and the label that the agent gives its keys, and
+/// returns their number.
+pub fn destroy(lease: &Lease<'_>, id: KeyId) -> Result<usize, Failure> {
+    let (_changing, mut count) = (lease.lock_for_change(id), 0);
     for class in [ObjectClass::PRIVATE_KEY, ObjectClass::SECRET_KEY, ObjectClass::PUBLIC_KEY] {
         let template = [identity(id), vec![Attribute::Class(class)]].concat();
         for handle in lease.session.find_objects(&template)? {
@@ -127,10 +128,11 @@ pub fn destroy(lease: &Lease<'_>, id: KeyId) -> Result<(), Failure> {
                 == [Attribute::Id(id.as_bytes().to_vec())]
             {
                 lease.session.destroy_object(handle)?;
+                count += 1;
             }
         }
     }
-    lease.check_alive()
+    lease.check_alive().map(|()| count)
 }
 
 /// `None` for a kind of key that cannot be used here.

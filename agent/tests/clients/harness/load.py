@@ -54,8 +54,8 @@ class Load:
                 yield
             finally:
                 stop.set()
-        for writer in started:
-            writer.result()
+                for writer in started:
+                    writer.result()
 
     def verify(self, everything=False):
         """What has been acknowledged since the last time, or ever."""

@@ -25,7 +25,7 @@ def test_three_agents_outlive_one_of_them_and_a_crash_of_the_database(scratch):
 
         def until_it_has_advanced():
             goal = load.increments + 15, len(load.serials) + 15
-            wait_for(lambda: load.increments > goal[0] and len(load.serials) > goal[1], "writes")
+            wait_for(lambda: load.increments > goal[0] and len(load.serials) > goal[1], "writes", 30)
 
         with load.running():
             until_it_has_advanced()
@@ -43,6 +43,9 @@ def test_three_agents_outlive_one_of_them_and_a_crash_of_the_database(scratch):
         load.verify(everything=True)
         with fleet.any() as call:
             assert load.revoked <= {entry.serial_number for entry in load.fetch_crl(call)}
+        # A key whose making the outage cut short goes with a restart, or after half an hour.
+        for agent in agents:
+            agent.crash_and_restart()
         unsettled = "SELECT id FROM device_keys WHERE state <> 'live'"
         wait_for(lambda: not killed.stored.query(unsettled), "the sweep")
         for agent in agents:

@@ -145,7 +145,7 @@ def test_tls_is_verified_and_never_given_up(scratch):
         assert "does not support TLS" in agent("localhost", "root.pem").start_failure()
         server.stop()
         server.write("data/server.crt", leaf.pem)
-        server.write("data/server.key", leaf.key_pem)
+        server.write("data/server.key", leaf.key_pem.decode())
         server.write("data/pg_hba.conf", "hostssl all all all scram-sha-256\n")
         server.settings["ssl"] = "on"
         server.start()
