@@ -8,15 +8,16 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
 import scale
 import workloads
 from load import Request, Result, Work
-from servers import RELEASE, Keyward, OpenBao
+from servers import RELEASE, Keyward, OpenBao, Postgres
 
-PARTS = ("floors", "openbao", "keyward", "scale")
+PARTS = ("floors", "openbao", "keyward", "postgres", "scale")
 FLOORS = RELEASE / "keyward-floors"
 SERVICE = {"Service": "rolesanywhere.amazonaws.com"}
 
@@ -81,6 +82,29 @@ class Bench:
                 self.time("Keyward issue, swtpm", workloads.issue(server, "TPM", "--device", "tpm"))
                 server.cli("audit", "verify")
                 server.stop()
+
+    def postgres(self) -> None:
+        with (
+            Postgres(self.root / "postgres") as database,
+            Keyward(self.root / "first", database.keys()) as first,
+        ):
+            self.time("PostgreSQL read", workloads.kv_read(first), also_alone=True)
+            self.time("PostgreSQL GetSecretValue", workloads.secret_read(first))
+            self.time("PostgreSQL write", workloads.kv_write(first), also_alone=True)
+            self.time("PostgreSQL issue", workloads.issue(first, "P-256"), also_alone=True)
+            with (
+                Keyward(self.root / "second", database.keys(), first) as second,
+                Keyward(self.root / "third", database.keys(), first) as third,
+                ThreadPoolExecutor() as pool,
+            ):
+                read = workloads.kv_read(first)
+                runs = (self.options.seconds, self.options.runs)
+                reading = pool.submit(read.measure, 32, *runs)
+                workloads.kv_write(second).measure(1, *runs)
+                self.note("PostgreSQL read beside a writer, /s", reading.result().rate)
+                writes = map(workloads.kv_write, (first, second, third))
+                results = pool.map(lambda write: write.measure(11, *runs), writes)
+                self.note("PostgreSQL write on three agents, /s", sum(r.rate for r in results))
 
     def scale(self) -> None:
         large = self.options.large

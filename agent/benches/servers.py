@@ -1,8 +1,9 @@
-"""Keyward and OpenBao on loopback, each with its audit log and durable storage."""
+"""Keyward, OpenBao and PostgreSQL on loopback, each with durable storage."""
 
 import json
 import os
 import re
+import shutil
 import socket
 import subprocess
 import time
@@ -109,19 +110,49 @@ class OpenBao(Server):
         self.token = post("auth/token/create", policies=["app"])["auth"]["client_token"]
 
 
+class Postgres(Server):
+    """With its default settings, under which every commit is synced."""
+
+    def __enter__(self) -> Self:
+        (self.root / "password").write_text(os.urandom(12).hex())
+        if os.geteuid() == 0:
+            shutil.chown(self.root, "postgres")
+        self._run("initdb", "-U", "keyward", "--pwfile=password", "-A", "scram-sha-256", "-E", "UTF8")
+        options = f"-k '' -h 127.0.0.1 -p {self.address.partition(':')[2]}"
+        self._run("pg_ctl", "-l", "log", "-o", options, "start")
+        return self
+
+    def stop(self) -> None:
+        self._run("pg_ctl", "stop")
+
+    def keys(self) -> str:
+        url = f"postgres://keyward@{self.address}/postgres"
+        return f'database = "{url}"\ndatabase_password_file = "{self.root}/password"'
+
+    def _run(self, program: str, *arguments: str) -> None:
+        command = (max(Path("/usr/lib/postgresql").glob("*/bin")) / program, *arguments)
+        # It refuses to run as root.
+        user = "postgres" if os.geteuid() == 0 else None
+        subprocess.check_output(command, cwd=self.root, env={"PGDATA": "data"}, user=user)
+
+
 class Keyward(Server):
     """`keyward serve` on a SoftHSM token, with a user whose policy is checked on every call."""
 
-    def __init__(self, root: Path, top: str = "") -> None:
+    def __init__(self, root: Path, top: str = "", joins: Server | None = None) -> None:
         super().__init__(root)
-        self.top = top
+        self.top, self.joins = top, joins
         self.environment["KEYWARD_SOCKET"] = str(root / "socket")
-        self.environment["SOFTHSM2_CONF"] = str(root / "softhsm2.conf")
+        self.environment["SOFTHSM2_CONF"] = str((joins or self).root / "softhsm2.conf")
 
     def __enter__(self) -> Self:
+        (self.root / "pin").write_text("1234")
+        if self.joins:
+            self.token = self.joins.token
+            self.start()
+            return self
         (self.root / "tokens").mkdir()
         (self.root / "softhsm2.conf").write_text(f"directories.tokendir = {self.root}/tokens\n")
-        (self.root / "pin").write_text("1234")
         pins = ("--pin", "1234", "--so-pin", "1234")
         command = ("softhsm2-util", "--init-token", "--free", "--label", "bench", *pins)
         subprocess.check_output(command, env=self.environment)
