@@ -117,7 +117,9 @@ class Postgres(Server):
         (self.root / "password").write_text(os.urandom(12).hex())
         if os.geteuid() == 0:
             shutil.chown(self.root, "postgres")
-        self._run("initdb", "-U", "keyward", "--pwfile=password", "-A", "scram-sha-256", "-E", "UTF8")
+        self._run(
+            "initdb", "-U", "keyward", "--pwfile=password", "-A", "scram-sha-256", "-E", "UTF8"
+        )
         options = f"-k '' -h 127.0.0.1 -p {self.address.partition(':')[2]}"
         self._run("pg_ctl", "-l", "log", "-o", options, "start")
         return self
@@ -130,7 +132,7 @@ class Postgres(Server):
         return f'database = "{url}"\ndatabase_password_file = "{self.root}/password"'
 
     def _run(self, program: str, *arguments: str) -> None:
-        command = (max(Path("/usr/lib/postgresql").glob("*/bin")) / program, *arguments)
+        command = (f"{max(Path('/usr/lib/postgresql').glob('*/bin'))}/{program}", *arguments)
         # It refuses to run as root.
         user = "postgres" if os.geteuid() == 0 else None
         subprocess.check_output(command, cwd=self.root, env={"PGDATA": "data"}, user=user)

@@ -27,9 +27,11 @@ pub struct Authenticator {
     clock: SharedClock,
     /// By the token's hash.
     tokens: Cache<Vec<u8>, (Token, Caller)>,
-    /// By the access key's id, and the session token's hash.
-    signers: Cache<(String, Option<Vec<u8>>), (SealedSecret, Caller, Signer)>,
+    signers: Cache<SignerId, (SealedSecret, Caller, Signer)>,
 }
+
+/// An access key's id, and the hash of its session token.
+type SignerId = (String, Option<Vec<u8>>);
 
 pub struct Authenticated {
     pub caller: Caller,

@@ -34,7 +34,11 @@ pub fn policy_arn(account: &str, name: &str) -> String {
 impl Role {
     /// Names differ by more than case, as in IAM.
     pub fn resembling(tx: &Tx<'_>, name: &str) -> Result<Option<Self>, StoreError> {
-        tx.first("SELECT * FROM roles WHERE lower(name) = lower($1)", &[&name], Self::read)
+        tx.first(
+            "SELECT * FROM roles WHERE lower(name) = $1",
+            &[&name.to_ascii_lowercase()],
+            Self::read,
+        )
     }
 
     pub fn named(tx: &Tx<'_>, name: &str) -> Result<Option<Self>, StoreError> {
@@ -47,8 +51,8 @@ impl Role {
 
     pub fn page(tx: &Tx<'_>, after_name: &str, limit: u32) -> Result<Vec<Self>, StoreError> {
         tx.all(
-            "SELECT * FROM roles WHERE lower(name) > lower($1) ORDER BY lower(name) LIMIT $2",
-            &[&after_name, &limit],
+            "SELECT * FROM roles WHERE lower(name) > $1 ORDER BY lower(name) LIMIT $2",
+            &[&after_name.to_ascii_lowercase(), &limit],
             Self::read,
         )
     }

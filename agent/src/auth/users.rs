@@ -26,7 +26,11 @@ pub fn arn(account: &str, name: &str) -> String {
 impl User {
     /// Names differ by more than case, as in IAM.
     pub fn named(tx: &Tx<'_>, name: &str) -> Result<Option<Self>, StoreError> {
-        tx.first("SELECT * FROM users WHERE lower(name) = lower($1)", &[&name], Self::read)
+        tx.first(
+            "SELECT * FROM users WHERE lower(name) = $1",
+            &[&name.to_ascii_lowercase()],
+            Self::read,
+        )
     }
 
     pub fn with_id(tx: &Tx<'_>, id: &str) -> Result<Self, StoreError> {
@@ -54,8 +58,8 @@ impl User {
 
     pub fn page(tx: &Tx<'_>, after_name: &str, limit: u32) -> Result<Vec<Self>, StoreError> {
         tx.all(
-            "SELECT * FROM users WHERE lower(name) > lower($1) ORDER BY lower(name) LIMIT $2",
-            &[&after_name, &limit],
+            "SELECT * FROM users WHERE lower(name) > $1 ORDER BY lower(name) LIMIT $2",
+            &[&after_name.to_ascii_lowercase(), &limit],
             Self::read,
         )
     }

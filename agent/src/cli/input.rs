@@ -8,6 +8,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 
+use crate::store::PostgresSettings;
 use crate::{files, text};
 
 const MAX_FILE_BYTES: usize = 2 << 20;
@@ -69,7 +70,14 @@ pub fn one_of<T: Copy + std::fmt::Display>(all: &[T], text: &str) -> Result<T, S
 }
 
 /// Not left to clap, whose error would quote the password.
-pub fn database(url: &str) -> anyhow::Result<crate::store::PostgresSettings> {
-    crate::store::PostgresSettings::parse(url, Path::new(""))
-        .map_err(|problem| anyhow::anyhow!("--database: {problem}"))
+pub fn database(url: &str) -> anyhow::Result<PostgresSettings> {
+    let mut settings = PostgresSettings::parse(url, Path::new(""))
+        .map_err(|problem| anyhow::anyhow!("--database: {problem}"))?;
+    if let Ok(password) = std::env::var("PGPASSWORD")
+        && !settings.has_password_in_url()
+    {
+        settings.password =
+            Some(std::sync::Arc::new(move || Ok(password.clone().into_bytes().into())));
+    }
+    Ok(settings)
 }

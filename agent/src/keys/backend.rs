@@ -5,6 +5,10 @@ use crate::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
 use crate::secret::Secret;
 
 pub trait Backend: Send + Sync {
+    fn is_tpm(&self) -> bool {
+        false
+    }
+
     /// Makes a sensitive, non-extractable key that can only sign.
     fn generate_signing_key(
         &self,

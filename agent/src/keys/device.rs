@@ -51,6 +51,7 @@ pub struct Device(Arc<Shared>);
 
 struct Shared {
     name: String,
+    is_tpm: bool,
     timeout: Duration,
     queue: Mutex<Option<Sender<Job>>>,
     /// For each thread, the deadline of the call that it is in.
@@ -80,6 +81,10 @@ impl Device {
             Driver::Tpm(tpm) => (Arc::new(Tpm::new(tpm.clone(), state_dir)), 1),
         };
         Self::with_backend(name, backend, threads, settings.timeout)
+    }
+
+    pub fn is_tpm(&self) -> bool {
+        self.0.is_tpm
     }
 
     pub fn name(&self) -> &str {
@@ -226,6 +231,7 @@ impl Device {
         }
         Ok(Self(Arc::new(Shared {
             name: name.to_owned(),
+            is_tpm: backend.is_tpm(),
             timeout,
             queue: Mutex::new(Some(queue)),
             calls,

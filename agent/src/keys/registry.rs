@@ -88,8 +88,17 @@ impl Registry {
     ) -> Result<T, E>
     where
         F: Future<Output = Result<T, E>>,
-        E: From<StoreError>,
+        E: From<StoreError> + From<DeviceError>,
     {
+        let others =
+            "SELECT count(*) FROM audit_keys WHERE device_key_id IS NOT NULL AND agent <> $1";
+        if device.is_tpm() && self.store.read(move |tx| tx.count(others, &[&tx.agent()])).await? > 0
+        {
+            return Err(DeviceError::Unsupported(
+                "keys for several agents, since a TPM belongs to one machine".into(),
+            )
+            .into());
+        }
         let (id, device, now) = (KeyId::random(), device.name().to_owned(), self.clock.now());
         let insert = "INSERT INTO device_keys (id, device, state, created_at, agent) VALUES ($1, $2, 'pending', $3, $4)";
         self.store

@@ -12,6 +12,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use tokio::sync::Notify;
 use tokio::time::Sleep;
 
 use super::places::Place;
@@ -20,6 +21,7 @@ use super::unstoppable::Unstoppable;
 use crate::auth::Origin;
 
 const MAX_HEAD_BYTES: usize = 32 * 1024;
+const FIRST_REQUEST_WAIT: Duration = Duration::from_secs(1);
 const MAX_HEADERS: usize = 100;
 const READ_BUFFER_BYTES: usize = MAX_HEAD_BYTES + 4096;
 
@@ -33,8 +35,9 @@ pub struct Client {
 
 pub async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, client: Client) {
     let (timeout, stop) = (client.router.limits.client_timeout, client.router.jobs.stop.clone());
-    let client = Arc::new(client);
+    let (client, asked) = (Arc::new(client), &Notify::new());
     let service = service_fn(move |request| {
+        asked.notify_one();
         let (tasks, client) = (client.router.jobs.tasks.clone(), client.clone());
         Unstoppable::new(tasks, async move {
             let response = client.router.respond(request, &client).await;
@@ -53,6 +56,11 @@ pub async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         service
     ));
     if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+        // A client that has just connected would not know to try again.
+        tokio::select! {
+            _ = connection.as_mut() => return,
+            _ = tokio::time::timeout(FIRST_REQUEST_WAIT, asked.notified()) => {}
+        }
         connection.as_mut().graceful_shutdown();
         let _ = connection.await;
     }

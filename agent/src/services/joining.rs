@@ -23,7 +23,12 @@ pub async fn join(services: &Services, shared: &Shared) -> anyhow::Result<()> {
         bail!("cannot make a key for the audit log: {}", error.reason());
     }
     // Another agent may have joined an empty database at the same moment.
-    check_keys(core).await?;
+    if let Err(refusal) = check_keys(core).await {
+        if let Err(error) = services.checkpoints.withdraw_key().await {
+            tracing::warn!("this agent's audit key stays: {}", error.reason());
+        }
+        return Err(refusal);
+    }
     Ok(shared.record_joining()?)
 }
 

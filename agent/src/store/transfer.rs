@@ -43,6 +43,9 @@ impl Transfer<'_> {
             let sent = self.copy(table, &mut |rows| {
                 done += rows as u64;
                 progress(done, total);
+            });
+            let sent = sent.map_err(|error| {
+                StoreError::Failed(format!("in the table {}: {error}", table.name))
             })?;
             if sent.finish().as_ref() != self.read_back(table)?.finish().as_ref() {
                 return Err(StoreError::Failed(format!(

@@ -15,6 +15,7 @@ use crate::config::Config;
 use crate::keys::envelope::{Envelope, NamedKey, RecoverySecret};
 use crate::keys::registry::{self, Registry};
 use crate::keys::{Devices, KeyId};
+use crate::services::admin::checkpoints;
 use crate::services::private_ca::{Overview, overview};
 use crate::services::recycle_bin::Item;
 use crate::store::{DataDir, Store, StoreError, Tx};
@@ -35,6 +36,7 @@ pub async fn adapt(
 ) -> anyhow::Result<Report> {
     let store = Store::open(&DataDir::lock(dir)?)?;
     store.write(registry::forget_unused).await?;
+    store.write(checkpoints::forget_others).await?;
     let before: HashSet<_> =
         store.read(registry::live_keys).await?.iter().map(|held| held.key.id()).collect();
     let devices = config.start_devices()?;

@@ -7,7 +7,7 @@ mod recovery_key;
 mod rotation;
 mod wrapping_keys;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -35,8 +35,7 @@ pub struct Envelope {
     cache: Mutex<KeyCache>,
     creating: KeyedLocks,
     pub rotation_started: Arc<Notify>,
-    /// By wrapping key, why its last pass of re-wrapping fell short.
-    rotation_failures: Mutex<HashMap<String, String>>,
+
     recovery_key: Option<RecoveryKey>,
     copying_done_at: Mutex<Option<jiff::Timestamp>>,
     copying_failure: Mutex<Option<String>>,
@@ -58,7 +57,7 @@ impl Envelope {
             cache,
             creating: KeyedLocks::default(),
             rotation_started: Arc::default(),
-            rotation_failures: Mutex::default(),
+
             recovery_key,
             copying_done_at: Mutex::default(),
             copying_failure: Mutex::default(),
@@ -104,7 +103,7 @@ impl Envelope {
         self.with_new_device_key(device, move |tx, held| {
             let current =
                 KeyVersion { key_id: random::uuid(), alias, enabled: true, version: 1, held };
-            let key = NamedKey { region, created_at, tags, current };
+            let key = NamedKey { region, created_at, tags, current, rotation_failure: None };
             key.insert(tx).map(|()| key)
         })
         .await

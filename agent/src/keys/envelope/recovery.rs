@@ -39,7 +39,8 @@ impl Envelope {
             return Ok(false);
         }
         let recipient = self.recovery_key().map(|key| key.fingerprint.clone());
-        let has_work = self
+        let (is_shared, has_key) = (self.store.shared().is_some(), recipient.is_some());
+        let mut has_work = self
             .store
             .read(move |tx| match recipient {
                 Some(recipient) => {
@@ -50,6 +51,13 @@ impl Envelope {
                 }
             })
             .await?;
+        // One agent that was forgotten must not erase what the others rely on.
+        if has_work && is_shared && !has_key {
+            tracing::error!(
+                "the deployment has a recovery key, and this agent has none; set recovery_key"
+            );
+            has_work = false;
+        }
         *lock(&self.copying_done_at) = (!has_work).then_some(now);
         Ok(has_work)
     }

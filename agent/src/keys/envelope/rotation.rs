@@ -7,7 +7,6 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Envelope, KeyVersion, NamedKey, WrappedKey};
 use crate::keys::{Device, DeviceError, KeyError};
-use crate::sync::lock;
 
 const BATCH: u32 = 100;
 
@@ -16,8 +15,7 @@ impl Envelope {
     pub async fn start_rotation(&self, key: &NamedKey, device: &Device) -> Result<(), KeyError> {
         key.current.require_enabled()?;
         self.add_version(key, device).await?;
-        self.resume_rotation(key);
-        Ok(())
+        self.resume_rotation(key).await
     }
 
     pub(super) async fn add_version(
@@ -37,13 +35,21 @@ impl Envelope {
         .await
     }
 
-    pub fn resume_rotation(&self, key: &NamedKey) {
-        lock(&self.rotation_failures).remove(&key.current.key_id);
+    pub async fn resume_rotation(&self, key: &NamedKey) -> Result<(), KeyError> {
+        self.note_failure(key, None).await?;
         self.rotation_started.notify_one();
+        Ok(())
     }
 
-    pub fn rotation_failure(&self, key: &NamedKey) -> Option<String> {
-        lock(&self.rotation_failures).get(&key.current.key_id).cloned()
+    async fn note_failure(&self, key: &NamedKey, failure: Option<String>) -> Result<(), KeyError> {
+        if failure != key.rotation_failure {
+            let (update, id) = (
+                "UPDATE wrapping_keys SET rotation_failure = $2 WHERE id = $1",
+                key.current.key_id.clone(),
+            );
+            self.store.write(move |tx| tx.execute(update, &[&id, &failure])).await?;
+        }
+        Ok(())
     }
 
     /// One pass over every key that has older versions.
@@ -51,11 +57,7 @@ impl Envelope {
         let mut outcome = Ok(());
         for key in self.store.read(NamedKey::rotating).await? {
             let pass = self.rewrap_all(&key, stop).await;
-            let id = key.current.key_id;
-            match &pass {
-                Ok(()) => lock(&self.rotation_failures).remove(&id),
-                Err(error) => lock(&self.rotation_failures).insert(id, error.to_string()),
-            };
+            self.note_failure(&key, pass.as_ref().err().map(KeyError::to_string)).await?;
             outcome = outcome.and(pass);
         }
         outcome

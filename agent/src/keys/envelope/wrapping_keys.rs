@@ -16,6 +16,8 @@ pub struct NamedKey {
     pub tags: BTreeMap<String, String>,
     /// The version that wraps new data keys.
     pub current: KeyVersion,
+    /// Why the last pass of re-wrapping fell short.
+    pub rotation_failure: Option<String>,
 }
 
 #[derive(Clone)]
@@ -176,6 +178,7 @@ impl NamedKey {
             created_at: row.get("created_at")?,
             tags: row.get::<Json<_>>("tags")?.0,
             current: KeyVersion::read(tx, row)?,
+            rotation_failure: row.get("rotation_failure")?,
         })
     }
 }

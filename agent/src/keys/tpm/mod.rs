@@ -140,6 +140,10 @@ impl Tpm {
 }
 
 impl Backend for Tpm {
+    fn is_tpm(&self) -> bool {
+        true
+    }
+
     fn generate_signing_key(
         &self,
         id: KeyId,

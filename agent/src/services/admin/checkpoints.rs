@@ -40,6 +40,22 @@ impl Checkpoints {
         }
     }
 
+    /// For an agent that is not admitted after all, and so has signed nothing.
+    pub async fn withdraw_key(&self) -> Result<(), ApiError> {
+        let Some(Current { key: held, .. }) = self.core.store.read(current).await? else {
+            return Ok(());
+        };
+        let id = held.key.id;
+        self.core
+            .store
+            .write(move |tx| {
+                tx.execute("DELETE FROM audit_keys WHERE device_key_id = $1", &[&id.to_string()])?;
+                registry::forget(tx, id)
+            })
+            .await?;
+        Ok(self.core.keys.device_of(&held)?.destroy(id).await?)
+    }
+
     pub async fn make_if_due(&self) -> Result<(), ApiError> {
         let elapsed = self.core.clock.now().duration_since(*self.last_made.lock().await);
         if elapsed.abs() < self.interval { Ok(()) } else { self.make().await }
@@ -175,6 +191,16 @@ pub fn public_keys(tx: &Tx<'_>) -> Result<Vec<(PublicKey, Timestamp)>, StoreErro
 pub fn keys_of_others(tx: &Tx<'_>) -> Result<Vec<Held<SigningKey>>, StoreError> {
     let select = "SELECT device_key_id FROM audit_keys WHERE device_key_id IS NOT NULL AND agent <> $1 ORDER BY created_at";
     tx.all(select, &[&tx.agent()], |row| SigningKey::load(tx, row.parse("device_key_id")?))
+}
+
+/// For a restored copy, which is one agent's. The keys stay in their device.
+pub fn forget_others(tx: &Tx<'_>) -> Result<(), StoreError> {
+    let keys = keys_of_others(tx)?;
+    tx.execute(
+        "UPDATE audit_keys SET device_key_id = NULL, checkpoint = NULL WHERE agent <> $1",
+        &[&tx.agent()],
+    )?;
+    keys.iter().try_for_each(|held| registry::forget(tx, held.key.id))
 }
 
 fn current(tx: &Tx<'_>) -> Result<Option<Current>, StoreError> {

@@ -90,7 +90,7 @@ impl Admin {
         let device = self.device(request.device.as_deref().or(Some(&key.current.held.device)))?;
         if self.key_details(key.clone()).await?.rotating && device.name() == key.current.held.device
         {
-            self.core.envelope.resume_rotation(&key);
+            self.core.envelope.resume_rotation(&key).await?;
         } else {
             self.core.envelope.start_rotation(&key, device).await?;
         }
@@ -121,7 +121,7 @@ impl Admin {
             match (is_there, key.current.enabled) {
                 // An earlier move may have been cut short.
                 (true, true) => {
-                    self.core.envelope.resume_rotation(&key);
+                    self.core.envelope.resume_rotation(&key).await?;
                     reply.moving.push(arn);
                 }
                 (true, false) if !self.key_details(key.clone()).await?.rotating => {}
@@ -233,11 +233,7 @@ impl Admin {
         let usage = self.core.store.read(move |tx| counted.usage(tx)).await?;
         Ok(wire::Key {
             arn: key_arn(&self.core, &key),
-            rotation_failure: self
-                .core
-                .envelope
-                .rotation_failure(&key)
-                .filter(|_| usage.is_rotating),
+            rotation_failure: key.rotation_failure.filter(|_| usage.is_rotating),
             alias: format!("alias/{}", key.current.alias),
             key_id: key.current.key_id,
             enabled: key.current.enabled,

@@ -15,3 +15,6 @@ CREATE TABLE leader (
 -- The agent that made the key, or whose log it signs. Empty in a database that is not shared.
 ALTER TABLE device_keys ADD COLUMN agent TEXT NOT NULL DEFAULT '';
 ALTER TABLE audit_keys ADD COLUMN agent TEXT NOT NULL DEFAULT '';
+
+-- Why the last pass of re-wrapping fell short.
+ALTER TABLE wrapping_keys ADD COLUMN rotation_failure TEXT;

@@ -45,14 +45,27 @@ impl Postgres {
         self.script("ANALYZE")
     }
 
+    /// Outside a transaction.
+    pub(super) fn generation(&self) -> Result<u64, StoreError> {
+        self.connect_if_closed()?;
+        let select = "SELECT generation FROM deployment WHERE id = $1";
+        let generation = Tx::new(self).value(select, &[&self.membership.deployment])?;
+        generation.map(i64::cast_unsigned).ok_or_else(another_deployment)
+    }
+
     fn begin(&self, sql: &'static str) -> Result<(), StoreError> {
+        self.connect_if_closed()?;
+        self.control(sql)
+    }
+
+    fn connect_if_closed(&self) -> Result<(), StoreError> {
         let session = match self.session.take().filter(|session| session.is_open()) {
             Some(session) => session,
             None => Arc::new(Session::begin(&self.settings)?),
         };
         self.session.replace(Some(session));
         self.held_back.take();
-        self.control(sql)
+        Ok(())
     }
 
     fn session(&self) -> Result<Arc<Session>, StoreError> {

@@ -1,64 +1,38 @@
 //! Asks whether any agent has committed anything. Requests that wait together share one question.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use tokio::sync::{mpsc, oneshot};
 
-use tokio::sync::Mutex;
-use tokio_postgres::{Client, Statement};
-
-use super::settings::{PATIENCE, within};
-use super::{PostgresSettings, another_deployment};
+use super::Postgres;
 use crate::store::StoreError;
 
-#[derive(Default)]
-pub struct Generation {
-    asked: AtomicU64,
-    state: Mutex<State>,
-}
+const QUEUE_LENGTH: usize = 1024;
 
-#[derive(Default)]
-struct State {
-    session: Option<(Client, Statement)>,
-    /// With the number of its question.
-    answer: Option<(u64, Result<u64, StoreError>)>,
-}
+type Reply = oneshot::Sender<Result<u64, StoreError>>;
+
+pub struct Generation(mpsc::Sender<Reply>);
 
 impl Generation {
-    pub async fn current(
-        &self,
-        settings: &PostgresSettings,
-        deployment: &str,
-    ) -> Result<u64, StoreError> {
-        // A question from before this call might have missed a write that its caller knows of.
-        let too_early = self.asked.load(Ordering::SeqCst);
-        let mut state = self.state.lock().await;
-        if let Some((_, answer)) = state.answer.as_ref().filter(|(number, _)| *number > too_early) {
-            return answer.clone();
-        }
-        let number = self.asked.fetch_add(1, Ordering::SeqCst) + 1;
-        let answer = within(PATIENCE, Box::pin(state.ask(settings, deployment))).await;
-        state.session.take_if(|_| answer.is_err());
-        state.answer = Some((number, answer.clone()));
-        answer
-    }
-}
-
-impl State {
-    async fn ask(
-        &mut self,
-        settings: &PostgresSettings,
-        deployment: &str,
-    ) -> Result<u64, StoreError> {
-        let (client, select) = match &mut self.session {
-            Some(session) if !session.0.is_closed() => session,
-            none => {
-                let client = settings.connect().await?;
-                let select =
-                    client.prepare("SELECT generation FROM deployment WHERE id = $1").await?;
-                none.insert((client, select))
+    /// It has a thread of its own, so that a flood of requests cannot delay the answer.
+    pub fn start(connection: Postgres) -> Result<Self, StoreError> {
+        let (queue, mut questions) = mpsc::channel::<Reply>(QUEUE_LENGTH);
+        let serve = move || {
+            let mut waiting = Vec::new();
+            // No one joins a question under way: it might miss a write that they know of.
+            while questions.blocking_recv_many(&mut waiting, QUEUE_LENGTH) > 0 {
+                let answer = connection.generation();
+                waiting.drain(..).for_each(|reply| drop(reply.send(answer.clone())));
             }
         };
-        let row =
-            client.query_opt(&*select, &[&deployment]).await?.ok_or_else(another_deployment)?;
-        Ok(row.try_get::<_, i64>(0)?.cast_unsigned())
+        std::thread::Builder::new()
+            .name("store-watcher".into())
+            .spawn(serve)
+            .map_err(StoreError::failed)?;
+        Ok(Self(queue))
+    }
+
+    pub async fn current(&self) -> Result<u64, StoreError> {
+        let (reply, answer) = oneshot::channel();
+        self.0.try_send(reply).map_err(|_| StoreError::Busy)?;
+        answer.await.unwrap_or(Err(StoreError::Busy))
     }
 }

@@ -48,19 +48,19 @@ impl Lease {
     /// Takes or extends it, unless another agent has it.
     pub async fn renew(&self) -> Result<bool, StoreError> {
         let mut session = self.session.lock().await;
-        within(RENEWAL_LIMIT, async {
-            let client = match session.take().filter(|client| !client.is_closed()) {
-                Some(client) => client,
-                None => {
-                    let client = self.settings.connect().await?;
-                    self.lock_id(&client).await.map(|()| client)?
-                }
-            };
-            let is_held = client.execute(RENEW, &[&self.agent, &LEASE_MILLISECONDS]).await? == 1;
-            *session = Some(client);
-            Ok(is_held)
-        })
-        .await
+        let client = match session.take() {
+            Some(client) => client,
+            // The last try failed, so no term is running while this takes its time.
+            None => {
+                let client = self.settings.connect().await?;
+                self.lock_id(&client).await.map(|()| client)?
+            }
+        };
+        let renewed =
+            async { Ok(client.execute(RENEW, &[&self.agent, &LEASE_MILLISECONDS]).await?) };
+        let is_held = within(RENEWAL_LIMIT, renewed).await? == 1;
+        *session = Some(client);
+        Ok(is_held)
     }
 
     /// If this fails, the lease runs out by itself.

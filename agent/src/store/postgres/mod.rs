@@ -51,8 +51,8 @@ impl Shared {
             lease: Lease::claim(settings.clone(), membership.agent.clone()).await?,
             settings: settings.clone(),
             dir: dir.to_owned(),
+            generation: Generation::start(Postgres::new(settings.impatient(), membership.clone()))?,
             membership,
-            generation: Generation::default(),
         })
     }
 
@@ -70,7 +70,7 @@ impl Shared {
     }
 
     pub(super) async fn generation(&self) -> Result<u64, StoreError> {
-        self.generation.current(&self.settings, &self.membership.deployment).await
+        self.generation.current().await
     }
 
     pub(super) fn snapshot(&self) -> Result<File, StoreError> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
-use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
+use tokio_postgres::config::{Host, LoadBalanceHosts, SslMode, TargetSessionAttrs};
 use tokio_postgres::{Client, Config, NoTls};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
@@ -17,8 +17,7 @@ use crate::secret::Secret;
 use crate::store::StoreError;
 
 /// How long a server may take over what needs no work.
-pub const PATIENCE: Duration = Duration::from_secs(5);
-const LONGEST_STATEMENT: Duration = Duration::from_secs(600);
+const PATIENCE: Duration = Duration::from_secs(5);
 const OLDEST_VERSION: i32 = 14;
 /// Every query has an index, which a plan made while its table was small must use too.
 const SESSION: &str = "SET enable_seqscan = off; SET jit = off; SET client_min_messages = error;
@@ -34,6 +33,7 @@ pub struct PostgresSettings {
     /// Called for each connection, so that a new password needs no restart.
     pub password: Option<Arc<ReadPassword>>,
     pub readers: usize,
+    longest_statement: Duration,
 }
 
 impl PostgresSettings {
@@ -75,12 +75,20 @@ impl PostgresSettings {
         config
             .ssl_mode(if uses_tls { SslMode::Require } else { SslMode::Disable })
             .target_session_attrs(TargetSessionAttrs::ReadWrite)
+            // In a fixed order, one frozen host would hide all after it.
+            .load_balance_hosts(LoadBalanceHosts::Random)
             .connect_timeout(Duration::from_secs(2))
             .tcp_user_timeout(3 * PATIENCE)
             .keepalives_idle(PATIENCE)
             .keepalives_interval(PATIENCE);
         let tls = tls.map(|tls| MakeRustlsConnect::new(Arc::unwrap_or_clone(tls)));
-        Ok(Self { config: config.into(), tls, password: None, readers: 8 })
+        Ok(Self {
+            config: config.into(),
+            tls,
+            password: None,
+            readers: 8,
+            longest_statement: Duration::from_secs(600),
+        })
     }
 
     pub fn has_password_in_url(&self) -> bool {
@@ -89,6 +97,11 @@ impl PostgresSettings {
 
     pub fn crosses_network_in_clear(&self) -> bool {
         self.tls.is_none() && !is_local(&self.config)
+    }
+
+    /// For a session whose statements need no work.
+    pub(super) fn impatient(&self) -> Self {
+        Self { longest_statement: PATIENCE, ..self.clone() }
     }
 
     pub(super) async fn connect(&self) -> Result<Client, StoreError> {
@@ -115,7 +128,7 @@ impl PostgresSettings {
                 }
             }
         };
-        let _ = tokio::time::timeout(LONGEST_STATEMENT, answers).await;
+        let _ = tokio::time::timeout(self.longest_statement, answers).await;
     }
 
     async fn log_in(&self) -> Result<Client, StoreError> {

@@ -106,7 +106,7 @@ mod tests {
 
     #[test]
     fn escaped_text_has_no_nul_and_keeps_its_order() {
-        let texts: Vec<String> = (0..256)
+        let texts: Vec<String> = (0..=255)
             .map(|number: u8| {
                 [6, 4, 2, 0].map(|shift| char::from(number >> shift & 3)).iter().collect()
             })

@@ -159,7 +159,6 @@ def test_renewal_waits_until_forced_and_keeps_the_key_and_names(site, workload):
 
 def test_a_certificate_in_the_last_third_of_its_life_is_renewed_once(workload):
     agent = DevAgent(workload.home / "agent")
-    agent.root.mkdir()
     agent.advance_clock(-21 * DAY)
     with agent:
         agent.cli("ca", "create", "Root")

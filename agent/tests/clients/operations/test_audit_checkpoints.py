@@ -44,6 +44,7 @@ def stopped(module_scratch):
             agent.cli("user", "list")
     assert len(files(agent.dir / "audit")) >= 3
     shutil.copytree(agent.dir, module_scratch / "pristine")
+    [agent.checkpoint] = agent.stored.query("SELECT checkpoint FROM audit_keys")
     return agent
 
 
@@ -51,6 +52,7 @@ def stopped(module_scratch):
 def idle(stopped, module_scratch):
     shutil.rmtree(stopped.dir)
     shutil.copytree(module_scratch / "pristine", stopped.dir)
+    stopped.stored.change("UPDATE audit_keys SET checkpoint = ?", stopped.checkpoint)
     return stopped
 
 

@@ -116,7 +116,7 @@ def test_the_log_has_one_structured_line_for_each_event(scratch, form):
     with token.agent(scratch / "agent") as agent:
         agent.configure('"line\\n<0>break" = 1')
         agent.reload(succeeds=False)
-    lines = agent.log().splitlines()
+    lines = [line for line in agent.log().splitlines() if "scheduled jobs" not in line]
     if form == "json":
         levels = [json.loads(line)["level"] for line in lines]
         assert levels == ["INFO", "ERROR", "INFO"]

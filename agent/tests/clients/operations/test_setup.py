@@ -120,6 +120,7 @@ def upgrade_database(agent, _):
         (upgrade_database, "upgrade keyward"),
     ],
 )
+@pytest.mark.own_database
 def test_doctor_names_a_fault_and_its_remedy(scratch, fault, expected):
     token = Token(scratch / "token")
     with token.agent(scratch / "agent") as agent:

@@ -119,20 +119,22 @@ def test_empty_and_filled_crls_pass_pkilint(token_agent, tmp_path, kind):
 
 
 def test_a_revocation_joins_a_hundred_thousand_others(scratch):
-    earlier = {f"4{number:031x}" for number in range(100_000)}
+    earlier = {f"4{number:031}" for number in range(10**17, 10**17 + 100_000)}
     copy = """
+        WITH RECURSIVE numbers(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM numbers WHERE n < 99999)
         INSERT INTO certificates (
             serial, der, authority_id, template, subject, alternative_names, not_before,
             not_after, issued_at, requested_by, revoked_at, revocation_reason)
-        SELECT ?, substr(der, 1, 0), authority_id, template, subject, alternative_names, not_before,
-            not_after, issued_at, requested_by, revoked_at, revocation_reason
-        FROM certificates WHERE authority_id = ? AND serial = ?"""
+        SELECT '40000000000000' || (100000000000000000 + n), substr(der, 1, 0), authority_id,
+            template, subject, alternative_names, not_before, not_after, issued_at, requested_by,
+            revoked_at, revocation_reason
+        FROM certificates, numbers WHERE authority_id = ? AND serial = ?"""
     with DevAgent(scratch) as agent:
         ca = Ca(agent, **pki.with_crl()).activate()
         model, latest, kept = ca.issue(), ca.issue(), ca.issue()
         ca.revoke(model)
         with while_stopped(agent) as database:
-            database.change_many(copy, ((one, ca.id, pki.serial(model)) for one in sorted(earlier)))
+            database.change(copy, ca.id, pki.serial(model))
         ca.revoke(latest)
         # A fetch that has waited three seconds for the new list gets the one before.
         crl = wait_for(lambda: len(found := ca.crl()) > 1 and found, "the new CRL")

@@ -258,7 +258,7 @@ def test_no_value_is_in_either_agents_database_or_logs(pair):
     name = pair.create(value)
     assert pair.copy(name) == value
     for agent in (pair.primary, pair.replica):
-        stored = b"".join(path.read_bytes() for path in agent.dir.rglob("*.db*"))
+        stored = agent.stored.content()
         assert name.encode() in stored
         stored += (agent.log() + json.dumps(agent.audit_records())).encode()
         assert value.encode() not in stored

@@ -1,5 +1,6 @@
 """What one agent has acknowledged holds on the others at their next request."""
 
+import secrets
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -72,6 +73,25 @@ def test_a_wrapping_key_is_rotated_and_disabled_for_all(agents):
     agents[0].cli("key", "disable", "shared")
     with refused("DecryptionFailure"):
         client.get_secret_value(SecretId="wrapped")
+
+
+def test_an_agent_that_does_not_lead_knows_why_a_rotation_is_stuck(agents):
+    key = agents[1].cli_json("key", "create", "stuck")["KeyId"]
+    agents[1].client("secretsmanager").create_secret(Name="stuck", SecretString="v", KmsKeyId=key)
+    damage = "UPDATE data_keys SET wrapped = substr(wrapped, 1, 40) WHERE key_id = ?"
+    agents[1].stored.change(damage, key)
+    assert "is damaged" in agents[1].cli("key", "rotate", "stuck", check=False).stderr
+
+
+def test_a_path_too_long_to_index_is_refused_and_a_long_name_is_certified(agents):
+    long = secrets.token_hex(1800)
+    status, reply = Raw(agents[0]).attempt(f"POST /v1/secret/data/{long}", {"data": {}})
+    assert (status, "too long for PostgreSQL" in str(reply)) == (400, True)
+    names = x509.SubjectAlternativeName(
+        [x509.UniformResourceIdentifier(f"https://a.example/{long}")]
+    )
+    issued = pki.Ca(agents[0]).activate().issue(pki.make_csr(extensions=[names]))
+    assert pki.extension(pki.load(issued["Certificate"]), type(names)).value == names
 
 
 def test_one_of_the_writers_that_race_wins(agents):

@@ -25,7 +25,9 @@ def test_three_agents_outlive_one_of_them_and_a_crash_of_the_database(scratch):
 
         def until_it_has_advanced():
             goal = load.increments + 15, len(load.serials) + 15
-            wait_for(lambda: load.increments > goal[0] and len(load.serials) > goal[1], "writes", 30)
+            wait_for(
+                lambda: load.increments > goal[0] and len(load.serials) > goal[1], "writes", 30
+            )
 
         with load.running():
             until_it_has_advanced()

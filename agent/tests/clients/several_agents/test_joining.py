@@ -40,6 +40,13 @@ def test_an_agent_without_the_keys_is_told_which_and_may_try_again(fleet):
         assert_signs(second, "Root")
 
 
+def test_no_key_is_made_in_a_tpm_once_there_are_two_agents(fleet):
+    with Tpm(fleet.root / "tpm") as tpm:
+        first, _ = *fleet.add(1, tpm.table(), top='default_device = "token"'), *fleet.add()
+        for kind in ("ca", "key"):
+            assert "one machine" in first.cli_error(kind, "create", "local", "--device", "tpm")
+
+
 def test_even_an_empty_deployment_admits_only_its_own_token(fleet):
     with fleet.newcomer():
         stranger = Token(fleet.root / "other").agent(fleet.root / "second", database=fleet.database)
@@ -49,14 +56,9 @@ def test_even_an_empty_deployment_admits_only_its_own_token(fleet):
 def test_dev_refuses_the_database_of_another_directory(fleet):
     with DevAgent(fleet.root / "first", database=fleet.database) as first:
         assert fleet.database.name in first.cli("status").stdout
-    command = (
-        "dev",
-        "--dir",
-        fleet.root / "second",
-        "--database",
-        fleet.database.url_with_password,
-    )
-    refusal = run(BINARY, *command, "--", "true", check=False).stderr
+    command = ("dev", "--dir", fleet.root / "second", "--database", fleet.database.url)
+    environment = os.environ | {"PGPASSWORD": fleet.database.server.password}
+    refusal = run(BINARY, *command, "--", "true", check=False, env=environment).stderr
     assert "cannot join the deployment" in refusal
     assert fleet.database.server.password not in refusal + first.log()
 
@@ -71,10 +73,15 @@ def test_agents_may_start_together_on_an_empty_database(fleet):
 
 def test_another_account_or_recovery_key_is_refused(fleet):
     setting = f'recovery_key = "{make_recovery_key(fleet.root, "recovery").public}"'
-    fleet.add(top=setting)
+    [first] = fleet.add(top=setting)
     assert "set recovery_key to that one" in fleet.newcomer().start_failure()
     other = fleet.newcomer(top=f'{setting}\naccount_id = "999999999999"')
     assert "it is of account 123456789012" in other.start_failure()
+
+    first.configure(fleet.token.table())
+    first.reload()
+    wait_for(lambda: "this agent has none" in first.log(), "the complaint")
+    assert first.stored.query("SELECT 1 FROM recovery_copies")
 
 
 def test_a_directory_is_never_served_with_another_database(fleet, server):

@@ -381,6 +381,7 @@ def test_only_the_hash_of_a_token_is_kept(scratch):
         assert RawClient(agent.url, f"{user.token}x")("GET", LOOKUP)[0] == 403
         shown = agent.cli("user", "show", user.name).stdout
     kept = b"".join(path.read_bytes() for path in scratch.rglob("*") if path.is_file())
+    kept += agent.stored.content()
     assert hashlib.sha256(user.token.encode()).digest() in kept
     assert user.token_id in shown
     assert user.token.removeprefix("kwt.").encode() not in kept + shown.encode()

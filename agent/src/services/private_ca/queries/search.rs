@@ -41,9 +41,9 @@ macro_rules! by_name {
     };
 }
 
-/// Backwards, so that the names under one domain lie together.
+/// Backwards, so that the names under one domain lie together. Cut to what PostgreSQL can index.
 pub fn index_key(name: &str) -> String {
-    name.to_lowercase().chars().rev().collect()
+    name.to_lowercase().chars().rev().take(512).collect()
 }
 
 pub fn page(
