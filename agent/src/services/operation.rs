@@ -10,7 +10,7 @@ pub type Pending<'a, T> = Pin<Box<dyn Future<Output = Result<T, ApiError>> + Sen
 
 const ATTEMPTS: usize = 5;
 
-pub const APIS: &[&Api] = &[
+pub static APIS: &[&Api] = &[
     &super::private_ca::API,
     &super::secrets_manager::API,
     &super::roles_anywhere::API,

@@ -7,7 +7,7 @@ use crate::aws::ApiError;
 use crate::aws::json_protocol::Verbatim;
 use crate::aws::query_protocol::element;
 
-pub const API: Api = Api {
+pub static API: Api = Api {
     target: "",
     service: "sts",
     operations: operations! { GetCallerIdentity: Reads, "ValidationError", sts.caller_identity; },

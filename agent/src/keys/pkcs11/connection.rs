@@ -189,6 +189,10 @@ fn log_in(
     {
         Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(()),
         Err(error @ Error::Pkcs11(code, _)) if is_absence(code) => Err(error.into()),
+        // With no PIN there is no try to spend. SoftHSM says so while another process logs in.
+        Err(error @ Error::Pkcs11(RvError::UserPinNotInitialized, _)) => {
+            Err(Failure::Lost(describe(&error)))
+        }
         // Some tokens report a wrong PIN as a general error, so any other failure may have spent a try.
         Err(error) => Err(rejected_pins
             .record(

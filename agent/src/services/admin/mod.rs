@@ -22,7 +22,7 @@ use super::{Api, Core};
 
 const INVALID: &str = "ValidationException";
 
-pub const API: Api = Api {
+pub static API: Api = Api {
     target: "Keyward",
     service: "keyward",
     operations: operations! {

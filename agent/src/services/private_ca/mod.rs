@@ -45,7 +45,7 @@ const VALIDATION: &str = "ValidationException";
 
 pub const OCSP_PATH: &str = "/ocsp";
 
-pub const API: Api = Api {
+pub static API: Api = Api {
     target: "ACMPrivateCA",
     service: "acm-pca",
     operations: operations! {

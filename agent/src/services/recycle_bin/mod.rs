@@ -16,7 +16,7 @@ use super::{Api, Core};
 
 const INVALID: &str = "ValidationException";
 
-pub const API: Api = Api {
+pub static API: Api = Api {
     target: "",
     service: "rbin",
     operations: operations! {

@@ -25,7 +25,7 @@ use crate::aws::arn::Arn;
 
 const INVALID: &str = "ValidationException";
 
-pub const API: Api = Api {
+pub static API: Api = Api {
     target: "",
     service: "rolesanywhere",
     operations: operations! {

@@ -35,7 +35,7 @@ pub const INVALID_PARAMETER: &str = "InvalidParameterException";
 /// The wrapping key of secrets that name none.
 const DEFAULT_KEY: &str = "aws/secretsmanager";
 
-pub const API: Api = Api {
+pub static API: Api = Api {
     target: "secretsmanager",
     service: "secretsmanager",
     operations: operations! {

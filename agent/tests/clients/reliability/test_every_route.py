@@ -314,7 +314,7 @@ def test_every_route_in_the_source_is_listed():
     listed = {shape(route) for route in (*ROUTES, *ABOUT_ONESELF, LOGIN, *PUBLIC)}
     served = set()
     for file in (SOURCE / "services").rglob("*.rs"):
-        text = file.read_text().partition("pub const API: Api")[2]
+        text = file.read_text().partition("pub static API: Api")[2]
         for name, rest in re.findall(r"(\w+): (?:Reads|Changes),([^;]*);", text):
             route, target = re.search(r'"(\w+ /.*)"', rest), re.search(r'target: "(\w*)"', text)[1]
             served.add(shape(route[1]) if route else f"{target}.{name}")
