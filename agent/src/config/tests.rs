@@ -15,7 +15,7 @@ fn the_example_configuration_loads() {
     let Driver::Pkcs11(token) = &config.devices[&config.default_device].settings.driver else {
         panic!("not a token")
     };
-    assert_eq!(token.pin, CredentialSource::Systemd("pin".into()));
+    assert_eq!(token.pin, CredentialSource::Systemd("keyward-pin".into()));
 }
 
 #[test]

@@ -146,3 +146,15 @@ async fn a_newer_database_is_refused() {
     store.close().await;
     assert!(matches!(open(&dir), Err(StoreError::TooNew { found: 999, .. })));
 }
+
+#[tokio::test]
+async fn a_cached_read_lasts_until_the_next_commit() {
+    let ((_dir, store), cache) = (with_table().await, Cache::new(|_| 0));
+    let count = || store.cached(&cache, (), |tx, ()| tx.count("SELECT count(*) FROM t", &[]));
+    let first = count().await.unwrap();
+    let release = hold_writer(&store).await;
+    assert!(Arc::ptr_eq(&first, &count().await.unwrap()), "nothing is committed yet");
+    drop(release);
+    store.write(|tx| insert(tx, 1)).await.unwrap();
+    assert_eq!((*first, *count().await.unwrap()), (0, 2));
+}

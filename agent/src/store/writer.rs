@@ -121,9 +121,7 @@ fn serve(connection: Box<dyn Connection>, mut queue: mpsc::Receiver<Job>, flags:
         }
         if !writes.is_empty() {
             let tx = Tx::new(&*connection);
-            flags.generation.fetch_add(1, Ordering::SeqCst);
-            let (outcome, answers) = commit(&*connection, &tx, writes);
-            flags.generation.fetch_add(1, Ordering::SeqCst);
+            let (outcome, answers) = commit(&*connection, &tx, writes, &flags.generation);
             flags.log_holds_erased.fetch_or(tx.has_erased.get(), Ordering::SeqCst);
             flags.last_commit_failed.store(outcome.is_err(), Ordering::Relaxed);
             answers.into_iter().for_each(|answer| answer(outcome.clone()));
@@ -142,6 +140,7 @@ fn commit(
     connection: &dyn Connection,
     tx: &Tx<'_>,
     writes: Vec<Work>,
+    generation: &AtomicU64,
 ) -> (Result<(), StoreError>, Vec<Answer>) {
     let run = |sql| connection.control(sql);
     let (mut state, mut answers) = (connection.begin_writing(), Vec::new());
@@ -157,7 +156,9 @@ fn commit(
         }
         state = state.and_then(|()| run("RELEASE one_write"));
     }
+    generation.fetch_add(1, Ordering::SeqCst);
     state = state.and_then(|()| connection.commit());
+    generation.fetch_add(1, Ordering::SeqCst);
     if state.is_err()
         && let Err(error) = connection.roll_back()
     {

@@ -143,20 +143,21 @@ struct Outline {
 
 impl Outline {
     fn of(json: &[u8]) -> Self {
-        let (mut outline, mut depth, mut in_string, mut escaped) =
-            (Self::default(), 0_usize, false, false);
-        for byte in json {
-            match (in_string, byte) {
-                (true, _) if escaped => escaped = false,
-                (true, b'\\') => escaped = true,
-                (_, b'"') => in_string = !in_string,
-                (false, b'{' | b'[') => {
+        let (mut outline, mut depth, mut bytes) = (Self::default(), 0_usize, json.iter());
+        while let Some(byte) = bytes.next() {
+            match byte {
+                b'"' => {
+                    while bytes.find(|byte| matches!(byte, b'"' | b'\\')) == Some(&b'\\') {
+                        bytes.next();
+                    }
+                }
+                b'{' | b'[' => {
                     depth += 1;
                     outline.deepest = outline.deepest.max(depth);
                     outline.objects += usize::from(*byte == b'{');
                 }
-                (false, b'}' | b']') => depth = depth.saturating_sub(1),
-                (false, b':') => outline.members += 1,
+                b'}' | b']' => depth = depth.saturating_sub(1),
+                b':' => outline.members += 1,
                 _ => {}
             }
         }
