@@ -7,7 +7,12 @@ DEV_ARGS :=
 PYTEST_ARGS :=
 BENCH_ARGS :=
 
-.PHONY: dev build release deb test test-install test-crashes fuzz bench lint test-rust test-clients packages test-packages
+# Leaves out the tests of devices, parsing, floods and packaging.
+SECOND_PASS := not (swtpm or test_devices or test_faulty_token or test_overload or test_package \
+	or credential_helper or test_constraints or test_csrs or test_input_forms or test_templates \
+	or test_end_to_end or test_differential or test_bao or test_readme)
+
+.PHONY: dev build release deb test test-install test-postgres test-crashes fuzz bench lint test-rust test-clients packages test-packages
 .NOTPARALLEL:
 
 dev: build
@@ -54,6 +59,9 @@ test-rust: test-packages
 
 test-clients: build $(PYTHON_TOOLS) $(JAVASCRIPT)/node_modules | test-packages
 	$(VENV)/bin/pytest -n 3 $(PYTEST_ARGS)
+	KEYWARD_TEST_DATABASE=postgres $(VENV)/bin/pytest -n 3 -k '$(SECOND_PASS)' $(PYTEST_ARGS)
+
+test-postgres: build $(PYTHON_TOOLS) $(JAVASCRIPT)/node_modules | test-packages
 	KEYWARD_TEST_DATABASE=postgres $(VENV)/bin/pytest -n 3 $(PYTEST_ARGS)
 
 packages:

@@ -56,6 +56,7 @@ class Bench:
     def openbao(self) -> None:
         with OpenBao(self.root / "openbao") as server:
             self.note("OpenBao idle, MB", server.megabytes())
+            self.note("OpenBao idle and not from files, MB", server.megabytes("RssAnon"))
             self.time("OpenBao read", workloads.kv_read(server), also_alone=True)
             self.time("OpenBao write", workloads.kv_write(server), also_alone=True)
             self.time("OpenBao issue", workloads.bao_issue(server), also_alone=True)
@@ -64,6 +65,7 @@ class Bench:
     def keyward(self) -> None:
         with Keyward(self.root / "keyward") as server:
             self.note("Keyward idle, MB", server.megabytes())
+            self.note("Keyward idle and not from files, MB", server.megabytes("RssAnon"))
             read = workloads.kv_read(server)
             self.time("Keyward read", read, also_alone=True)
             self.time("Keyward GetSecretValue", workloads.secret_read(server))

@@ -41,7 +41,7 @@ def grow(server: Keyward, size: int, create: Work) -> None:
     """Secrets are really made. Certificates are copies of one, under new serials and names."""
     server.restart()
     while (missing := size - count(server, "secrets")) > 0:
-        create.run(200, max(1, missing // 30_000))
+        create.run(64, max(1, missing // 10_000))
     server.stop()
     query(server, COPY_CERTIFICATES, size - count(server, "certificates"))
     query(server, COPY_NAMES)

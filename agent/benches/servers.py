@@ -41,6 +41,7 @@ def patiently(attempt: Callable[[], T], pause: float = 0.1) -> T:
 
 class Server:
     token = ""
+    has_run = False
 
     def __init__(self, root: Path) -> None:
         root.mkdir()
@@ -52,6 +53,11 @@ class Server:
         self.stop()
 
     def launch(self, *command: str | Path) -> None:
+        # The kernel maps cached neighbours of each page used, so a cold file would seem smaller.
+        with open(command[0], "rb") as program:
+            while not self.has_run and program.read(1 << 20):
+                pass
+        self.has_run = True
         with (self.root / "log").open("a") as log:
             self.process = subprocess.Popen(command, env=self.environment, stdout=log, stderr=log)
 
