@@ -43,7 +43,7 @@ impl Listeners {
             loop {
                 let Some((stream, _)) = accepted(socket.accept().await).await else { continue };
                 let Ok(peer) = peer::credentials(&stream) else { continue };
-                if let Some(client) = gate.admit(&stream, Origin::Socket(peer)) {
+                if let Some(client) = gate.admit(&stream, Origin::Socket(peer)).await {
                     gate.spawn(client, |client| connection::serve(stream, client));
                 }
             }
@@ -92,8 +92,8 @@ impl Gate {
             .spawn(client.place.evicted().run_until_cancelled_owned(serve(client)));
     }
 
-    fn admit(&self, stream: impl AsFd, origin: Origin) -> Option<Client> {
-        let Some(place) = self.places.take(&origin) else {
+    async fn admit(&self, stream: impl AsFd, origin: Origin) -> Option<Client> {
+        let Some(place) = self.places.take(&origin).await else {
             if !matches!(origin, Origin::Tcp { tls: true, .. }) {
                 let _ = rustix::net::send(
                     stream,
@@ -110,7 +110,8 @@ impl Gate {
 async fn accept_tcp(listener: TcpListener, gate: Gate, acceptor: Option<TlsAcceptor>) {
     loop {
         let Some((stream, address)) = accepted(listener.accept().await).await else { continue };
-        let Some(client) = gate.admit(&stream, Origin::Tcp { address, tls: acceptor.is_some() })
+        let Some(client) =
+            gate.admit(&stream, Origin::Tcp { address, tls: acceptor.is_some() }).await
         else {
             continue;
         };

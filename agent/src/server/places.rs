@@ -3,12 +3,15 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
 
 use crate::auth::Origin;
 use crate::sync::lock;
+
+/// The time that a connection has to be heard, however fast others arrive.
+const GRACE: Duration = Duration::from_millis(100);
 
 pub struct Places {
     limit: usize,
@@ -54,10 +57,13 @@ impl Places {
         Arc::new(Self { limit, table: Mutex::default() })
     }
 
-    pub fn take(self: &Arc<Self>, origin: &Origin) -> Option<Place> {
+    pub async fn take(self: &Arc<Self>, origin: &Origin) -> Option<Place> {
+        if let Some(too_soon) = self.grace_left() {
+            tokio::time::sleep(too_soon).await;
+        }
         let mut table = lock(&self.table);
         if table.occupants.len() >= self.limit {
-            let number = table.most_expendable()?;
+            let (number, _) = table.most_expendable()?;
             table.remove(number)?.evicted.cancel();
         }
         let source = match origin {
@@ -76,22 +82,30 @@ impl Places {
         *table.by_source.entry(source).or_default() += 1;
         Some(Place { places: self.clone(), number, occupant })
     }
+
+    /// Of the connection that would have to make room.
+    fn grace_left(&self) -> Option<Duration> {
+        let table = lock(&self.table);
+        let (_, waited) =
+            (table.occupants.len() >= self.limit).then(|| table.most_expendable())??;
+        GRACE.checked_sub(waited)
+    }
 }
 
 impl Table {
     /// Of the source with the most connections, the one that has waited longest.
     ///
     /// A known caller's counts as younger, but not for ever, or newcomers would evict each other.
-    fn most_expendable(&self) -> Option<u64> {
+    fn most_expendable(&self) -> Option<(u64, Duration)> {
         const KNOWN_CALLERS_ADVANTAGE: u32 = 10;
         let now = Instant::now();
         let ranked = self.occupants.iter().filter_map(|(number, occupant)| {
             let Activity { has_known_caller, waiting_since } = *lock(&occupant.activity);
-            let wait =
-                (now - waiting_since?) / if has_known_caller { KNOWN_CALLERS_ADVANTAGE } else { 1 };
-            Some((self.by_source.get(&occupant.source), wait, *number))
+            let waited = now - waiting_since?;
+            let rank = waited / if has_known_caller { KNOWN_CALLERS_ADVANTAGE } else { 1 };
+            Some((self.by_source.get(&occupant.source), rank, *number, waited))
         });
-        ranked.max().map(|(.., number)| number)
+        ranked.max().map(|(.., number, waited)| (number, waited))
     }
 
     fn remove(&mut self, number: u64) -> Option<Arc<Occupant>> {

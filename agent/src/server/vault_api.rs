@@ -28,6 +28,8 @@ impl Router {
             return status;
         }
         if let Some(redirect) = protocol::redirect_to_clean_path(&head.uri) {
+            // An unread body would end the connection on which the client follows this.
+            let _ = self.read(body, client).await;
             return redirect;
         }
         let (action, effect) = protocol::likely_action(head);

@@ -3,7 +3,6 @@
 import http.client
 import json
 import os
-import select
 import socket
 import subprocess
 from decimal import Decimal
@@ -37,9 +36,6 @@ class RawClient:
         if method == "PATCH":
             headers.setdefault("Content-Type", MERGE_PATCH)
         text = body if body is None or isinstance(body, str) else json.dumps(body)
-        # The agent closes a connection that has been idle for long.
-        if self.connection.sock and select.select([self.connection.sock], [], [], 0)[0]:
-            self.connection.close()
         self.connection.request(method, f"/v1/{path}", text and text.encode(), headers)
         response = self.connection.getresponse()
         content = response.read()
