@@ -158,3 +158,64 @@ impl AuditError {
         Self(cause.to_string())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    impl AuditLog {
+        async fn verify(&self) -> Result<Head, VerifyError> {
+            let last = Some(self.head());
+            verify(&self.dir, &Expectations { last, ..Default::default() })
+                .map(|verified| verified.head)
+        }
+    }
+
+    async fn log_with(dir: &Path, count: usize) -> AuditLog {
+        let log = AuditLog::open(dir, 1 << 20).unwrap();
+        for index in 0..count {
+            let entry = Entry { action: format!("call {index}\n\"}}"), ..Entry::default() };
+            log.record(Timestamp::UNIX_EPOCH, &entry).await.unwrap();
+        }
+        log
+    }
+
+    #[tokio::test]
+    async fn the_chain_continues_after_a_restart_and_a_torn_line() {
+        let dir = tempfile::tempdir().unwrap();
+        log_with(dir.path(), 2).await.close().await;
+        let path = dir.path().join(segments::CURRENT);
+        fs::write(&path, [fs::read(&path).unwrap(), b"{\"seq\":3,\"ti".to_vec()].concat()).unwrap();
+        assert_eq!(log_with(dir.path(), 2).await.verify().await.unwrap().seq, 4);
+        assert_eq!(fs::read(path.with_extension("torn")).unwrap(), b"{\"seq\":3,\"ti\n");
+    }
+
+    #[tokio::test]
+    async fn every_change_to_the_file_is_found() {
+        let dir = tempfile::tempdir().unwrap();
+        let log = log_with(dir.path(), 3).await;
+        let path = dir.path().join(segments::CURRENT);
+        let original = fs::read_to_string(&path).unwrap();
+        let lines: Vec<_> = original.split_inclusive('\n').collect();
+        for (changed, cause) in [
+            (original.replace("call 1", "call 9"), "line 2"),
+            (original.replace("call 2", "call 9"), "line 3"),
+            ([lines[0], lines[2]].concat(), "line 2"),
+            ([lines[1], lines[2]].concat(), "line 1"),
+            ([lines[0], lines[2], lines[1]].concat(), "line 2"),
+            ([lines[0], lines[1]].concat(), "ends after line 2"),
+        ] {
+            fs::write(&path, changed).unwrap();
+            let message = log.verify().await.unwrap_err().to_string();
+            assert!(message.contains(cause), "{message}");
+        }
+
+        let other = tempfile::tempdir().unwrap();
+        let rebuilt = log_with(other.path(), 2).await;
+        rebuilt.record(Timestamp::UNIX_EPOCH, &Entry::default()).await.unwrap();
+        fs::copy(other.path().join(segments::CURRENT), &path).unwrap();
+        assert!(log.verify().await.unwrap_err().to_string().contains("rebuilt"));
+    }
+}
