@@ -2,6 +2,9 @@
 
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tokio::sync::Semaphore;
 
 /// Locks even after a panic: every mutex here guards a pool or cache that is valid at each step.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -26,5 +29,41 @@ impl Default for KeyedLocks {
 impl KeyedLocks {
     pub async fn lock(&self, key: impl Hash) -> tokio::sync::MutexGuard<'_, ()> {
         self.locks[self.hasher.hash_one(key) as usize % self.locks.len()].lock().await
+    }
+}
+
+/// Bounds a queue. Connections do not, since a request outlives a connection that had to make room.
+pub struct WaitingRoom<const SEATS: usize>(Semaphore);
+
+impl<const SEATS: usize> Default for WaitingRoom<SEATS> {
+    fn default() -> Self {
+        Self(Semaphore::new(SEATS))
+    }
+}
+
+impl<const SEATS: usize> WaitingRoom<SEATS> {
+    /// `None` after `patience`, or at once if every seat is taken.
+    pub async fn wait<T>(&self, patience: Duration, turn: impl Future<Output = T>) -> Option<T> {
+        let _seat = self.0.try_acquire().ok()?;
+        tokio::time::timeout(patience, turn).await.ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::{pending, ready};
+
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_full_room_refuses_until_someone_leaves() {
+        let (room, patience) = (WaitingRoom::<1>::default(), Duration::from_secs(600));
+        let mut seated = Box::pin(room.wait(patience, pending::<()>()));
+        assert_eq!(seated.as_mut().now_or_never(), None);
+        assert_eq!(room.wait(patience, ready(7)).await, None);
+        drop(seated);
+        assert_eq!(room.wait(patience, ready(7)).await, Some(7));
     }
 }

@@ -14,6 +14,7 @@ mod sql;
 mod sqlite;
 mod transfer;
 mod values;
+mod work;
 mod writer;
 
 use std::fs::File;
@@ -30,6 +31,7 @@ use readers::Readers;
 pub use sql::{Row, Tx};
 pub use sqlite::{DATABASE_FILE, RESTORING_FOLDER, check_is_unused, inspect};
 pub use values::{Column, Json, Param, Value};
+use work::{Outcome, Work};
 use writer::Writer;
 
 const SQLITE_READERS: usize = 4;
@@ -135,29 +137,33 @@ impl Store {
     }
 
     /// Runs `work` on one snapshot. It does not wait for writers.
-    pub async fn read<T, E>(
+    pub fn read<T, E>(
         &self,
         work: impl FnOnce(&Tx<'_>) -> Result<T, E> + Send + 'static,
-    ) -> Result<T, E>
+    ) -> impl Future<Output = Result<T, E>>
     where
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
-        self.readers.clone().run_in_turn(work).await
+        work::run(work, |work| self.readers.clone().run_in_turn(work))
     }
 
     /// As [`Store::read`], for a few rows by key: on SQLite, not worth another thread.
-    pub async fn look_up<T, E>(
+    pub fn look_up<T, E>(
         &self,
         work: impl FnOnce(&Tx<'_>) -> Result<T, E> + Send + 'static,
-    ) -> Result<T, E>
+    ) -> impl Future<Output = Result<T, E>>
     where
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
+        work::run(work, |work| self.run_nearby(work))
+    }
+
+    async fn run_nearby(&self, work: Work) -> Result<Outcome, StoreError> {
         match self.driver {
             Driver::Sqlite(_) => self.readers.run(work),
-            Driver::Postgres(_) => self.read(work).await,
+            Driver::Postgres(_) => self.readers.clone().run_in_turn(work).await,
         }
     }
 
@@ -170,15 +176,15 @@ impl Store {
     }
 
     /// Runs `work` atomically, and returns once its commit is on disk. An error undoes all of it.
-    pub async fn write<T, E>(
+    pub fn write<T, E>(
         &self,
         work: impl FnOnce(&Tx<'_>) -> Result<T, E> + Send + 'static,
-    ) -> Result<T, E>
+    ) -> impl Future<Output = Result<T, E>>
     where
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
-        self.writer.submit(work).await
+        work::run(work, |work| self.writer.submit(work))
     }
 
     pub fn queued(&self) -> usize {

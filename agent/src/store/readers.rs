@@ -6,8 +6,9 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 
 use super::connection::Connection;
+use super::work::{Outcome, Work};
 use super::{Driver, StoreError, Tx};
-use crate::sync::lock;
+use crate::sync::{WaitingRoom, lock};
 
 const TURN_WAIT: Duration = Duration::from_secs(10);
 
@@ -15,35 +16,31 @@ pub struct Readers {
     driver: Driver,
     idle: Mutex<Vec<Box<dyn Connection>>>,
     turns: Arc<Semaphore>,
+    waiting: WaitingRoom<1024>,
 }
 
 impl Readers {
     pub fn new(driver: Driver, count: usize) -> Self {
-        Self { driver, idle: Mutex::default(), turns: Arc::new(Semaphore::new(count)) }
+        Self {
+            driver,
+            idle: Mutex::default(),
+            turns: Arc::new(Semaphore::new(count)),
+            waiting: WaitingRoom::default(),
+        }
     }
 
-    pub async fn run_in_turn<T, E>(
-        self: Arc<Self>,
-        work: impl FnOnce(&Tx<'_>) -> Result<T, E> + Send + 'static,
-    ) -> Result<T, E>
-    where
-        T: Send + 'static,
-        E: From<StoreError> + Send + 'static,
-    {
-        let turn = tokio::time::timeout(TURN_WAIT, self.turns.clone().acquire_owned()).await;
-        let turn = turn.ok().and_then(Result::ok).ok_or(StoreError::Busy)?;
+    pub async fn run_in_turn(self: Arc<Self>, work: Work) -> Result<Outcome, StoreError> {
+        let turn = self.waiting.wait(TURN_WAIT, self.turns.clone().acquire_owned()).await;
+        let turn = turn.and_then(Result::ok).ok_or(StoreError::Busy)?;
         // The turn lasts until the result is taken, so that large ones cannot pile up.
         let reading = tokio::task::spawn_blocking(move || (self.run(work), turn));
         reading.await.map_err(StoreError::failed)?.0
     }
 
     /// On the caller's thread.
-    pub fn run<T, E: From<StoreError>>(
-        &self,
-        work: impl FnOnce(&Tx<'_>) -> Result<T, E>,
-    ) -> Result<T, E> {
+    pub fn run(&self, work: Work) -> Result<Outcome, StoreError> {
         if self.turns.is_closed() {
-            return Err(StoreError::Busy.into());
+            return Err(StoreError::Busy);
         }
         let idle = lock(&self.idle).pop();
         let connection = idle.map_or_else(|| self.driver.reader(), Ok)?;
@@ -52,7 +49,7 @@ impl Readers {
         if connection.roll_back().is_ok() {
             lock(&self.idle).push(connection);
         }
-        outcome
+        Ok(outcome)
     }
 
     pub fn close(&self) {

@@ -7,17 +7,17 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use tokio::sync::{mpsc, oneshot};
 
 use super::connection::Connection;
+use super::work::{Outcome, Work};
 use super::{StoreError, Tx};
 
 const QUEUE_LENGTH: usize = 1024;
 const MAX_BATCH: usize = 256;
 
-/// Runs a write, and returns whether to keep it and how to answer once the commit is decided.
-type Work = Box<dyn FnOnce(Result<&Tx<'_>, StoreError>) -> (bool, Answer) + Send>;
-type Answer = Box<dyn FnOnce(Result<(), StoreError>)>;
+type Answer = Result<Outcome, StoreError>;
+type Reply = oneshot::Sender<Answer>;
 
 enum Job {
-    Write(Work),
+    Write(Work, Reply),
     Scrub(oneshot::Sender<Result<(), StoreError>>),
     Close(oneshot::Sender<()>),
 }
@@ -50,25 +50,10 @@ impl Writer {
         Ok(Self { queue, flags })
     }
 
-    pub async fn submit<T, E>(
-        &self,
-        work: impl FnOnce(&Tx<'_>) -> Result<T, E> + Send + 'static,
-    ) -> Result<T, E>
-    where
-        T: Send + 'static,
-        E: From<StoreError> + Send + 'static,
-    {
+    pub async fn submit(&self, work: Work) -> Result<Outcome, StoreError> {
         let (reply, outcome) = oneshot::channel();
-        self.enqueue(Job::Write(Box::new(move |tx| {
-            let result = tx.map_err(E::from).and_then(work);
-            let keep = result.is_ok();
-            // A refusal may rest on an earlier write in the batch, so it too waits for the commit.
-            let answer = move |commit: Result<(), StoreError>| {
-                drop(reply.send(commit.map_err(E::from).and(result)))
-            };
-            (keep, Box::new(answer))
-        })))?;
-        outcome.await.map_err(|_| StoreError::Failed("the write was abandoned".into()))?
+        self.enqueue(Job::Write(work, reply))?;
+        outcome.await.map_err(|_| abandoned())?
     }
 
     pub async fn scrub(&self) -> Result<(), StoreError> {
@@ -105,13 +90,17 @@ impl Writer {
     }
 }
 
+fn abandoned() -> StoreError {
+    StoreError::failed("the write was abandoned")
+}
+
 fn serve(connection: Box<dyn Connection>, mut queue: mpsc::Receiver<Job>, flags: &Flags) {
     let (mut jobs, mut closers) = (Vec::new(), Vec::new());
     while queue.blocking_recv_many(&mut jobs, MAX_BATCH) > 0 {
         let (mut writes, mut scrubs) = (Vec::new(), Vec::new());
         for job in jobs.drain(..) {
             match job {
-                Job::Write(work) => writes.push(work),
+                Job::Write(work, reply) => writes.push((work, reply)),
                 Job::Scrub(reply) => scrubs.push(reply),
                 Job::Close(reply) => {
                     queue.close();
@@ -124,7 +113,10 @@ fn serve(connection: Box<dyn Connection>, mut queue: mpsc::Receiver<Job>, flags:
             let (outcome, answers) = commit(&*connection, &tx, writes, &flags.generation);
             flags.log_holds_erased.fetch_or(tx.has_erased.get(), Ordering::SeqCst);
             flags.last_commit_failed.store(outcome.is_err(), Ordering::Relaxed);
-            answers.into_iter().for_each(|answer| answer(outcome.clone()));
+            // A refusal may rest on an earlier write in the batch, so it too has waited for the commit.
+            for (reply, answer) in answers {
+                drop(reply.send(outcome.clone().and(answer)));
+            }
         }
         if !scrubs.is_empty() {
             let outcome = connection.scrub();
@@ -139,17 +131,18 @@ fn serve(connection: Box<dyn Connection>, mut queue: mpsc::Receiver<Job>, flags:
 fn commit(
     connection: &dyn Connection,
     tx: &Tx<'_>,
-    writes: Vec<Work>,
+    writes: Vec<(Work, Reply)>,
     generation: &AtomicU64,
-) -> (Result<(), StoreError>, Vec<Answer>) {
+) -> (Result<(), StoreError>, Vec<(Reply, Answer)>) {
     let run = |sql| connection.control(sql);
     let (mut state, mut answers) = (connection.begin_writing(), Vec::new());
-    for work in writes {
+    for (work, reply) in writes {
         state = state.and_then(|()| run("SAVEPOINT one_write"));
-        let input = state.clone().map(|()| tx);
-        let (keep, answer) = catch_unwind(AssertUnwindSafe(|| work(input)))
-            .unwrap_or_else(|_| (false, Box::new(drop)));
-        answers.push(answer);
+        let answer = state
+            .clone()
+            .and_then(|()| catch_unwind(AssertUnwindSafe(|| work(tx))).map_err(|_| abandoned()));
+        let keep = answer.as_ref().is_ok_and(|outcome| outcome.is_success);
+        answers.push((reply, answer));
         // After a full disk SQLite has rolled back the whole batch; these then fail, and so does it.
         if !keep {
             state = state.and_then(|()| run("ROLLBACK TO one_write"));
