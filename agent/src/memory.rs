@@ -12,7 +12,10 @@ pub const OWN_BYTES: usize = 32 * 1024;
 const SHARED_BYTES: usize = 80 << 20;
 
 #[derive(Clone)]
-pub struct Memory(Arc<Semaphore>);
+pub struct Memory {
+    pub total_bytes: usize,
+    free: Arc<Semaphore>,
+}
 
 /// Given back when dropped.
 #[derive(Default)]
@@ -22,7 +25,8 @@ struct Held(Bytes, #[expect(dead_code, reason = "held until it is dropped")] Own
 
 impl Memory {
     pub fn new(largest_body: usize) -> Self {
-        Self(Arc::new(Semaphore::new(SHARED_BYTES.max(8 * largest_body))))
+        let total_bytes = SHARED_BYTES.max(8 * largest_body);
+        Self { total_bytes, free: Arc::new(Semaphore::new(total_bytes)) }
     }
 
     pub fn reserve(&self, bytes: usize) -> Result<Share, ApiError> {
@@ -31,11 +35,13 @@ impl Memory {
         }
         let share = u32::try_from(bytes)
             .ok()
-            .and_then(|bytes| self.0.clone().try_acquire_many_owned(bytes).ok());
-        Ok(Share(Some(
-            share.ok_or_else(|| ApiError::throttled("too many large requests are under way"))?,
-        )))
+            .and_then(|bytes| self.free.clone().try_acquire_many_owned(bytes).ok());
+        Ok(Share(Some(share.ok_or_else(exhausted)?)))
     }
+}
+
+pub fn exhausted() -> ApiError {
+    ApiError::throttled("too many large requests are under way")
 }
 
 impl Share {

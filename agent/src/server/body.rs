@@ -1,18 +1,31 @@
 //! Reads a request's body within the limits on size, time and total memory.
 
+use std::collections::HashMap;
+use std::sync::Mutex;
+
 use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::{Body as _, Incoming};
-
 use zeroize::Zeroizing;
 
+use super::places::Source;
 use crate::aws::ApiError;
 use crate::config::Limits;
-use crate::memory::{Memory, OWN_BYTES, Share};
+use crate::memory::{self, Memory, OWN_BYTES, Share};
+use crate::sync::lock;
 
 pub struct BodyReader {
     limits: Limits,
     memory: Memory,
+    /// The room that bodies take while they arrive, when nobody has been authenticated yet.
+    arriving: Mutex<HashMap<Source, usize>>,
+}
+
+/// One body's part of [`BodyReader::arriving`], given back when dropped.
+struct Arrival<'a> {
+    reader: &'a BodyReader,
+    source: Source,
+    bytes: usize,
 }
 
 pub struct Body {
@@ -22,20 +35,20 @@ pub struct Body {
 
 impl BodyReader {
     pub fn new(limits: Limits, memory: Memory) -> Self {
-        Self { limits, memory }
+        Self { limits, memory, arriving: Mutex::default() }
     }
 
-    pub async fn read(&self, incoming: Incoming) -> Result<Body, ApiError> {
+    pub async fn read(&self, incoming: Incoming, source: Source) -> Result<Body, ApiError> {
         let slow = || {
             ApiError::new("RequestTimeoutException", "the request's body did not arrive in time")
                 .with_status(StatusCode::REQUEST_TIMEOUT)
         };
-        tokio::time::timeout(self.limits.client_timeout, self.collect(incoming))
+        tokio::time::timeout(self.limits.client_timeout, self.collect(incoming, source))
             .await
             .map_err(|_| slow())?
     }
 
-    async fn collect(&self, mut incoming: Incoming) -> Result<Body, ApiError> {
+    async fn collect(&self, mut incoming: Incoming, source: Source) -> Result<Body, ApiError> {
         let limit = self.limits.body_bytes;
         let too_large = || {
             ApiError::new(
@@ -52,6 +65,7 @@ impl BodyReader {
             bytes: Zeroizing::new(Vec::with_capacity(announced.min(OWN_BYTES))),
             _share: Share::default(),
         };
+        let mut arrival = Arrival { reader: self, source, bytes: 0 };
         while let Some(frame) = incoming.frame().await {
             let frame = frame.map_err(|_| {
                 ApiError::new("IncompleteBody", "the request's body is cut short or badly framed")
@@ -62,7 +76,9 @@ impl BodyReader {
                 return Err(too_large());
             }
             if length > body.bytes.capacity() {
-                self.grow(&mut body, length.next_power_of_two().min(limit))?;
+                let capacity = length.next_power_of_two().min(limit);
+                arrival.grow_to(capacity)?;
+                self.grow(&mut body, capacity)?;
             }
             body.bytes.extend_from_slice(data);
         }
@@ -78,5 +94,34 @@ impl BodyReader {
         larger.bytes.extend_from_slice(&body.bytes);
         *body = larger;
         Ok(())
+    }
+}
+
+impl Arrival<'_> {
+    /// Slow senders get half of the shared memory between them, and one source half of that.
+    fn grow_to(&mut self, bytes: usize) -> Result<(), ApiError> {
+        if bytes <= OWN_BYTES {
+            return Ok(());
+        }
+        let (more, total) = (bytes - self.bytes, self.reader.memory.total_bytes);
+        let mut arriving = lock(&self.reader.arriving);
+        let own = arriving.get(&self.source).unwrap_or(&0) + more;
+        if own > total / 4 || arriving.values().sum::<usize>() + more > total / 2 {
+            return Err(memory::exhausted());
+        }
+        arriving.insert(self.source, own);
+        self.bytes = bytes;
+        Ok(())
+    }
+}
+
+impl Drop for Arrival<'_> {
+    fn drop(&mut self) {
+        if self.bytes > 0 {
+            let mut arriving = lock(&self.reader.arriving);
+            if let Some(own) = arriving.remove(&self.source).filter(|own| *own > self.bytes) {
+                arriving.insert(self.source, own - self.bytes);
+            }
+        }
     }
 }

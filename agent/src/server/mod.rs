@@ -4,7 +4,6 @@ mod aws_api;
 mod body;
 mod connection;
 mod listeners;
-
 mod ocsp;
 mod peer;
 mod places;
@@ -44,7 +43,6 @@ const SHUTDOWN_GRACE: Duration = Duration::from_secs(20);
 pub struct Agent {
     pub addresses: Addresses,
     services: Arc<Services>,
-
     tls: Arc<tls::CurrentCertificate>,
 }
 
@@ -73,25 +71,17 @@ impl Agent {
         clock: SharedClock,
     ) -> anyhow::Result<Self> {
         let devices = config.start_devices()?;
-        let started = async {
-            let store = open_store(config, data_dir).await?;
-            let started = Self::start_with(
-                config,
-                data_dir,
-                listeners,
-                needs,
-                clock,
-                devices.clone(),
-                store.clone(),
-            )
-            .await;
-            if started.is_err() {
+        let store = open_store(config, data_dir).await;
+        let to_close = store.as_ref().ok().cloned();
+        let start = async {
+            Self::start_with(config, data_dir, listeners, needs, clock, devices.clone(), store?)
+                .await
+        };
+        let started = start.await;
+        if started.is_err() {
+            if let Some(store) = to_close {
                 store.close().await;
             }
-            started
-        };
-        let started = started.await;
-        if started.is_err() {
             devices.close().await;
         }
         started

@@ -12,6 +12,8 @@ use crate::sync::lock;
 
 /// The time that a connection has to be heard, however fast others arrive.
 const GRACE: Duration = Duration::from_millis(100);
+/// A newcomer that proves to be a known caller soon stops being the one to go.
+const RECONSIDER_AFTER: Duration = Duration::from_millis(2);
 
 pub struct Places {
     limit: usize,
@@ -34,6 +36,7 @@ pub enum Source {
 
 struct Occupant {
     source: Source,
+    admitted_at: Instant,
     evicted: CancellationToken,
     activity: Mutex<Activity>,
 }
@@ -57,15 +60,22 @@ impl Places {
         Arc::new(Self { limit, table: Mutex::default() })
     }
 
+    /// `None` if the agent is at work on every connection.
     pub async fn take(self: &Arc<Self>, origin: &Origin) -> Option<Place> {
-        if let Some(too_soon) = self.grace_left() {
-            tokio::time::sleep(too_soon).await;
-        }
-        let mut table = lock(&self.table);
-        if table.occupants.len() >= self.limit {
-            let (number, _) = table.most_expendable()?;
-            table.remove(number)?.evicted.cancel();
-        }
+        let mut table = loop {
+            {
+                let mut table = lock(&self.table);
+                if table.occupants.len() < self.limit {
+                    break table;
+                }
+                let (number, admitted_at) = table.most_expendable()?;
+                if admitted_at.elapsed() >= GRACE {
+                    table.remove(number)?.evicted.cancel();
+                    break table;
+                }
+            }
+            tokio::time::sleep(RECONSIDER_AFTER).await;
+        };
         let source = match origin {
             Origin::Socket(peer) => Source::User(peer.uid),
             Origin::Tcp { address, .. } => Source::Host(address.ip()),
@@ -75,37 +85,38 @@ impl Places {
             Mutex::new(Activity { has_known_caller: false, waiting_since: Some(Instant::now()) });
         let (number, occupant) = (
             table.admitted,
-            Arc::new(Occupant { source, evicted: CancellationToken::new(), activity }),
+            Arc::new(Occupant {
+                source,
+                admitted_at: Instant::now(),
+                evicted: CancellationToken::new(),
+                activity,
+            }),
         );
         table.admitted += 1;
         table.occupants.insert(number, occupant.clone());
         *table.by_source.entry(source).or_default() += 1;
         Some(Place { places: self.clone(), number, occupant })
     }
-
-    /// Of the connection that would have to make room.
-    fn grace_left(&self) -> Option<Duration> {
-        let table = lock(&self.table);
-        let (_, waited) =
-            (table.occupants.len() >= self.limit).then(|| table.most_expendable())??;
-        GRACE.checked_sub(waited)
-    }
 }
 
 impl Table {
-    /// Of the source with the most connections, the one that has waited longest.
+    /// Of the source with the most connections, the oldest. Anonymous requests do not keep one young.
     ///
     /// A known caller's counts as younger, but not for ever, or newcomers would evict each other.
-    fn most_expendable(&self) -> Option<(u64, Duration)> {
+    fn most_expendable(&self) -> Option<(u64, Instant)> {
         const KNOWN_CALLERS_ADVANTAGE: u32 = 10;
         let now = Instant::now();
         let ranked = self.occupants.iter().filter_map(|(number, occupant)| {
             let Activity { has_known_caller, waiting_since } = *lock(&occupant.activity);
             let waited = now - waiting_since?;
-            let rank = waited / if has_known_caller { KNOWN_CALLERS_ADVANTAGE } else { 1 };
-            Some((self.by_source.get(&occupant.source), rank, *number, waited))
+            let age = if has_known_caller {
+                waited / KNOWN_CALLERS_ADVANTAGE
+            } else {
+                now - occupant.admitted_at
+            };
+            Some((self.by_source.get(&occupant.source), age, *number, occupant.admitted_at))
         });
-        ranked.max().map(|(.., number, waited)| (number, waited))
+        ranked.max().map(|(.., number, admitted_at)| (number, admitted_at))
     }
 
     fn remove(&mut self, number: u64) -> Option<Arc<Occupant>> {

@@ -1,6 +1,6 @@
 //! What anyone may fetch: health, CRLs and CA certificates.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -8,21 +8,24 @@ use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, Response, StatusCode};
 use serde_json::json;
-use tokio::sync::Mutex;
 
 use crate::aws::ApiError;
 use crate::services::Services;
 use crate::services::vault_kv::status;
+use crate::sync::{WaitingRoom, lock};
 
 /// Anonymous callers share one check in this time, so that they cannot keep the device busy.
 const HEALTH_LIFETIME: Duration = Duration::from_millis(500);
+const HEALTH_PATIENCE: Duration = Duration::from_secs(30);
 
 pub struct PublicRoutes {
     services: Arc<Services>,
     health: Mutex<Option<(Instant, Health)>>,
+    checking: tokio::sync::Mutex<()>,
+    waiting: WaitingRoom<512>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 struct Health {
     store: bool,
     device: bool,
@@ -30,7 +33,12 @@ struct Health {
 
 impl PublicRoutes {
     pub fn new(services: Arc<Services>) -> Self {
-        Self { services, health: Mutex::default() }
+        Self {
+            services,
+            health: Mutex::default(),
+            checking: Default::default(),
+            waiting: WaitingRoom::default(),
+        }
     }
 
     /// `None` if the request is for something else.
@@ -81,14 +89,15 @@ impl PublicRoutes {
     }
 
     async fn latest_health(&self) -> Health {
-        let mut latest = self.health.lock().await;
-        match *latest {
-            Some((checked_at, health)) if checked_at.elapsed() < HEALTH_LIFETIME => health,
-            previous => {
-                let health = self.check_health(previous.map(|(_, health)| health)).await;
-                latest.insert((Instant::now(), health)).1
-            }
+        let turn = self.waiting.wait(HEALTH_PATIENCE, self.checking.lock()).await;
+        let latest = *lock(&self.health);
+        let previous = latest.map(|(_, health)| health);
+        if turn.is_none() || latest.is_some_and(|(time, _)| time.elapsed() < HEALTH_LIFETIME) {
+            return previous.unwrap_or_default();
         }
+        let health = self.check_health(previous).await;
+        *lock(&self.health) = Some((Instant::now(), health));
+        health
     }
 
     async fn health(&self) -> Response<Bytes> {

@@ -125,7 +125,7 @@ impl Router {
     }
 
     pub(super) async fn read(&self, body: Incoming, client: &Client) -> Result<Body, ApiError> {
-        self.bodies.read(body).await.inspect(|_| client.place.begin_work())
+        self.bodies.read(body, client.place.source()).await.inspect(|_| client.place.begin_work())
     }
 
     pub(super) async fn read_and_authenticate(

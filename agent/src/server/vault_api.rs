@@ -98,14 +98,14 @@ impl Router {
                 Authenticated { caller, signature: Some((signer, scope)), .. }
                     if scope.service == sts::API.service =>
                 {
-                    Ok((request, caller, signer))
+                    Ok((self.turns.take(&caller.id).await?, request, caller, signer))
                 }
                 _ => Err(ApiError::access_denied("the login's request is not signed for STS")),
             }
         };
         match accept.await {
             Err(error) => trail.finish(Err(error)).await,
-            Ok((request, caller, signer)) => {
+            Ok((_turn, request, caller, signer)) => {
                 let call = Call::new(
                     trail,
                     caller,

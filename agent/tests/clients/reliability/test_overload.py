@@ -15,6 +15,7 @@ import pytest
 
 from harness.agent import DevAgent
 from harness.anywhere import allow
+from harness.devices import Token
 from harness.processes import wait_for
 from harness.raw import GONE, Raw
 
@@ -64,12 +65,13 @@ def another_caller_is_served(agent):
         caller.result()
 
 
-def open_many(stack, agent, count, sent):
+def open_many(stack, agent, count, sent, source="127.0.0.1"):
     address = urlsplit(agent.url)
     for _ in range(count):
         connection = stack.enter_context(socket.socket())
         connection.settimeout(60)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        connection.bind((source, 0))
         connection.connect((address.hostname, address.port))
         with suppress(ConnectionError):
             connection.sendall(sent)
@@ -101,6 +103,29 @@ def flood(agent, token, route, body, clients, calls=1):
 def test_connections_that_never_finish(agent, sent):
     with ExitStack() as stack, another_caller_is_served(agent):
         open_many(stack, agent, 1200, sent)
+
+
+def test_stalled_bodies_leave_memory_for_other_hosts(agent):
+    with ExitStack() as stack:
+        for size in (2 * MIB, MIB, MIB // 4, MIB // 16):
+            head = b"POST / HTTP/1.1\r\nContent-Length: 3000000\r\n\r\n"
+            open_many(stack, agent, 30, head + b"a" * (size + 1), "127.0.0.2")
+        with Raw(agent, agent.url, agent.variables["VAULT_TOKEN"]) as call:
+            call("POST /v1/secret/data/large", {"data": {"a": "x" * 2 * MIB}})
+            assert len(call("GET /v1/secret/data/large")["data"]["data"]["a"]) == 2 * MIB
+
+
+def test_anonymous_requests_do_not_keep_a_connections_place(scratch):
+    with (
+        Token(scratch / "token").agent(scratch, "[limits]\nconnections = 2") as agent,
+        Raw(agent, agent.url) as oldest,
+        Raw(agent, agent.url) as younger,
+        Raw(agent, agent.url) as newcomer,
+    ):
+        for call in (oldest, younger, oldest, newcomer, younger):
+            call("GET /health")
+        with pytest.raises(GONE):
+            oldest("GET /health")
 
 
 def test_clients_that_never_read_large_replies(agent):
