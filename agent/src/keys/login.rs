@@ -6,6 +6,7 @@ use std::num::NonZeroU32;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use aws_lc_rs::pbkdf2;
 
@@ -91,13 +92,21 @@ impl CredentialSource {
 /// The file holds one salted, slow hash on each line.
 pub struct RejectedPins {
     path: PathBuf,
+    /// One for each login in a row whose verdict is not on disk.
+    marks: [PathBuf; 2],
     /// Spares the slow hash on each retry, and holds even if the file could not be written.
     in_memory: Mutex<Vec<Secret>>,
+    is_unsaved: AtomicBool,
 }
 
 impl RejectedPins {
     pub fn new(state_dir: &Path) -> Self {
-        Self { path: state_dir.join("rejected-pins"), in_memory: Mutex::default() }
+        Self {
+            path: state_dir.join("rejected-pins"),
+            marks: ["login-under-way", "login-under-way-again"].map(|name| state_dir.join(name)),
+            is_unsaved: false.into(),
+            in_memory: Mutex::default(),
+        }
     }
 
     /// Must pass before `pin` goes to the device.
@@ -119,11 +128,21 @@ impl RejectedPins {
     }
 
     /// Leaves a mark until the result is dropped, for a crash that comes before the verdict is recorded.
-    pub fn begin_attempt(&self) -> Attempt {
-        let mark = self.path.with_file_name("login-under-way");
-        let follows_crash = File::create_new(&mark)
-            .is_err_and(|error| error.kind() == io::ErrorKind::AlreadyExists);
-        Attempt { mark, follows_crash }
+    ///
+    /// Not every token tells whether such a login spent a try, so two in a row are the limit.
+    pub fn begin_attempt(&self) -> Result<Attempt<'_>, DeviceError> {
+        let was_there = |mark| {
+            File::create_new(mark).is_err_and(|error| error.kind() == io::ErrorKind::AlreadyExists)
+        };
+        let [first, second] = &self.marks;
+        let follows_crash = was_there(first);
+        if follows_crash && was_there(second) {
+            return Err(DeviceError::Locked(format!(
+                "earlier logins ended with no verdict on record and may have spent tries, so no PIN was sent; check the PIN, then delete {}",
+                second.display()
+            )));
+        }
+        Ok(Attempt { pins: self, follows_crash })
     }
 
     /// Remembers `pin`, and returns the error to report.
@@ -138,6 +157,7 @@ impl RejectedPins {
             self.path.parent().map_or(Ok(()), |dir| files::create_dir(dir, files::PRIVATE_DIR))?;
             files::write_atomically(&self.path, lines.as_bytes(), files::PRIVATE_FILE)
         }) {
+            self.is_unsaved.store(true, Ordering::SeqCst);
             tracing::error!(%error, path = ?self.path, "cannot record the rejected PIN; correct it before restarting");
         }
         DeviceError::Locked(format!("{cause}, and it will not be sent again; {}", self.remedy()))
@@ -155,14 +175,18 @@ impl RejectedPins {
     }
 }
 
-pub struct Attempt {
-    mark: PathBuf,
+pub struct Attempt<'a> {
+    pins: &'a RejectedPins,
     pub follows_crash: bool,
 }
 
-impl Drop for Attempt {
+impl Drop for Attempt<'_> {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.mark);
+        // An empty file may still fit on a full disk, and stops the next process just as well.
+        let is_unsaved = self.pins.is_unsaved.swap(false, Ordering::SeqCst);
+        for mark in self.pins.marks.iter().rev() {
+            let _ = if is_unsaved { File::create(mark).map(drop) } else { fs::remove_file(mark) };
+        }
     }
 }
 
@@ -195,6 +219,18 @@ mod tests {
         ] {
             assert_eq!(read(content).unwrap().expose(), b"12 4");
         }
+    }
+
+    #[test]
+    fn a_rejection_that_cannot_be_saved_still_stops_the_next_process() {
+        let dir = tempfile::tempdir().unwrap();
+        let pins = RejectedPins::new(dir.path());
+        let attempt = pins.begin_attempt().unwrap();
+        fs::create_dir(&pins.path).unwrap();
+        pins.record(&b"1234".to_vec().into(), "rejected");
+        drop(attempt);
+        let refusal = RejectedPins::new(dir.path()).begin_attempt().err().unwrap();
+        assert!(refusal.to_string().contains("no PIN was sent"), "{refusal}");
     }
 
     #[test]

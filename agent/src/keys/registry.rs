@@ -16,6 +16,8 @@ use crate::store::{Row, Store, StoreError, Tx};
 /// Longer than any device call can be waited for.
 const PENDING_LIMIT: SignedDuration = SignedDuration::from_mins(30);
 const SWEEP_BATCH: i64 = 100;
+/// A passing fault must not make a key count as lost.
+const PROBES: usize = 3;
 
 /// A key, and the name of the device that holds it.
 #[derive(Clone)]
@@ -37,8 +39,26 @@ impl AnyKey {
         }
     }
 
-    /// Uses the key once. An error means that the device could not say.
+    /// Uses the key. An error means that the device could not say.
     pub async fn is_in(&self, device: &Device) -> Result<bool, DeviceError> {
+        let mut outcome = self.try_in(device).await;
+        for _ in 1..PROBES {
+            if let Err(DeviceError::Failed(_) | DeviceError::Undecryptable) = outcome {
+                outcome = self.try_in(device).await;
+            }
+        }
+        match outcome {
+            Ok(()) => Ok(true),
+            Err(error @ (DeviceError::Busy | DeviceError::Unavailable(_))) => Err(error),
+            // A token that lacks a key with this random id says so. Any other failure is a fault.
+            Err(error @ DeviceError::Failed(_)) if self.is_found_by_id() && !device.is_tpm() => {
+                Err(error)
+            }
+            Err(_) => device.health().await.map(|()| false),
+        }
+    }
+
+    async fn try_in(&self, device: &Device) -> Result<(), DeviceError> {
         let outcome = match self {
             Self::Signing(key) => {
                 device
@@ -47,10 +67,14 @@ impl AnyKey {
             }
             Self::Wrapping(key) => device.wrap(key, &Secret::random(super::DataKey::BYTES)).await,
         };
-        match outcome {
-            Ok(_) => Ok(true),
-            Err(error @ (DeviceError::Busy | DeviceError::Unavailable(_))) => Err(error),
-            Err(_) => device.health().await.map(|()| false),
+        outcome.map(drop)
+    }
+
+    /// False for a TPM's key and an adopted one, whose blob says where it is.
+    fn is_found_by_id(&self) -> bool {
+        match self {
+            Self::Signing(key) => key.blob.is_empty(),
+            Self::Wrapping(key) => key.blob.is_empty(),
         }
     }
 }

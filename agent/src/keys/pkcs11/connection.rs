@@ -179,7 +179,7 @@ fn log_in(
     }
     let pin = settings.pin.read()?;
     rejected_pins.check(&pin)?;
-    let attempt = rejected_pins.begin_attempt();
+    let attempt = rejected_pins.begin_attempt()?;
     if attempt.follows_crash && token.user_pin_count_low() {
         return Err(rejected_pins
             .record(&pin, "a login with the PIN was cut short, the token has counted a failure")

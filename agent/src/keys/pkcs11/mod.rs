@@ -143,7 +143,9 @@ impl Token {
                 looks.retain(|_, time| time.elapsed() < SECOND_LOOK_INTERVAL);
                 if let Entry::Vacant(look) = looks.entry(id) {
                     tracing::debug!(%id, "restarting the PKCS#11 module to look for a key");
-                    self.module.enter()?.restart();
+                    if !self.module.enter()?.restart() {
+                        return Err(DeviceError::Busy);
+                    }
                     look.insert(Instant::now());
                 }
                 drop(looks);

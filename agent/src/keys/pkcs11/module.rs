@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use cryptoki::context::{CInitializeArgs, CInitializeFlags, Pkcs11};
 use cryptoki::error::{Error, RvError};
+use parking_lot::{RwLock, RwLockReadGuard};
 
 use super::failure::describe;
 use crate::keys::DeviceError;
@@ -15,6 +16,8 @@ use crate::sync::lock;
 
 /// A restart disturbs the module's other tokens, so an absent one must not cause a stream of them.
 const RESTART_INTERVAL: Duration = Duration::from_secs(2);
+/// New calls queue behind a restart, so it must not wait for one that hangs.
+const RESTART_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Global because the libraries' own state is. Each entry counts its devices.
 static LIBRARIES: Mutex<BTreeMap<PathBuf, (usize, Arc<Library>)>> = Mutex::new(BTreeMap::new());
@@ -28,20 +31,20 @@ struct Library {
     /// Every call holds this for reading, so that a restart waits for them all.
     state: RwLock<State>,
     epoch: Arc<AtomicU64>,
+    restart_tried_at: Mutex<Option<Instant>>,
 }
 
 #[derive(Default)]
 struct State {
     context: Option<Pkcs11>,
     initialized: bool,
-    restarted_at: Option<Instant>,
 }
 
 /// Keeps the library initialized while it lives.
 pub struct ModuleUse<'a> {
     pub context: Pkcs11,
     library: &'a Library,
-    state: RwLockReadGuard<'a, State>,
+    _state: RwLockReadGuard<'a, State>,
 }
 
 /// Tells whether handles from one initialization still mean anything.
@@ -63,9 +66,9 @@ impl Module {
 
     pub fn enter(&self) -> Result<ModuleUse<'_>, DeviceError> {
         loop {
-            let state = self.0.state.read().unwrap_or_else(PoisonError::into_inner);
+            let state = self.0.state.read();
             if let Some(context) = state.context.clone().filter(|_| state.initialized) {
-                return Ok(ModuleUse { context, library: &self.0, state });
+                return Ok(ModuleUse { context, library: &self.0, _state: state });
             }
             drop(state);
             self.0.initialize()?;
@@ -80,7 +83,7 @@ impl Drop for Module {
             *users -= 1;
             if *users == 0 {
                 // It stays loaded: unloading runs vendor code that is known to crash.
-                library.finalize(&mut library.exclusive());
+                library.finalize(&mut library.state.write());
             }
         }
     }
@@ -94,24 +97,16 @@ impl ModuleUse<'_> {
         }
     }
 
-    /// False if it is too soon.
     pub fn restart_unless_recent(self) -> bool {
-        let is_due = self.state.restarted_at.is_none_or(|time| time.elapsed() >= RESTART_INTERVAL);
-        if is_due {
-            self.restart();
-        }
-        is_due
+        let tried_at = *lock(&self.library.restart_tried_at);
+        tried_at.is_none_or(|time| time.elapsed() >= RESTART_INTERVAL) && self.restart()
     }
 
-    /// Waits for all calls and finalizes; the next use initializes.
-    pub fn restart(self) {
+    /// Waits for all calls and finalizes; the next use initializes. False if a call takes too long.
+    pub fn restart(self) -> bool {
         let (library, epoch) = (self.library, self.epoch());
         drop(self);
-        let mut state = library.exclusive();
-        if epoch.is_current() {
-            library.finalize(&mut state);
-            state.restarted_at = Some(Instant::now());
-        }
+        library.restart(&epoch)
     }
 }
 
@@ -122,12 +117,17 @@ impl Epoch {
 }
 
 impl Library {
-    fn exclusive(&self) -> RwLockWriteGuard<'_, State> {
-        self.state.write().unwrap_or_else(PoisonError::into_inner)
+    fn restart(&self, epoch: &Epoch) -> bool {
+        let mut state = self.state.try_write_for(RESTART_PATIENCE);
+        if epoch.is_current() {
+            state.iter_mut().for_each(|state| self.finalize(state));
+            *lock(&self.restart_tried_at) = Some(Instant::now());
+        }
+        !epoch.is_current()
     }
 
     fn initialize(&self) -> Result<(), DeviceError> {
-        let mut state = self.exclusive();
+        let mut state = self.state.write();
         if state.initialized {
             return Ok(());
         }
@@ -161,5 +161,21 @@ impl Library {
             tracing::debug!(cause = describe(&error), "the module did not finalize");
         }
         state.initialized = false;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_restart_gives_way_to_a_call_that_hangs() {
+        let library = Library::default();
+        let epoch = Epoch { number: 0, current: library.epoch.clone() };
+        let hanging_call = library.state.read();
+        assert!(!library.restart(&epoch));
+        assert!(epoch.is_current() && library.state.try_read().is_some());
+        drop(hanging_call);
+        assert!(library.restart(&epoch) && !epoch.is_current());
     }
 }

@@ -12,7 +12,7 @@ import hvac
 import pytest
 
 from harness.agent import BINARY, ServedAgent
-from harness.devices import Token, Tpm, assert_signs
+from harness.devices import FaultyToken, Token, Tpm, assert_signs
 from harness.errors import refused
 from harness.pki import Ca, with_crl
 from harness.processes import run, wait_for
@@ -165,6 +165,20 @@ def test_a_backup_under_load_restores_every_earlier_write_on_the_same_token(scra
         secrets = second.client("secretsmanager")
         for number in before:
             assert secrets.get_secret_value(SecretId=f"s{number}")["SecretString"] == str(number)
+
+
+def test_a_faulty_token_does_not_make_a_ca_count_as_lost(scratch):
+    token = FaultyToken(scratch / "token")
+    with token.agent(scratch / "first") as first:
+        first.cli("ca", "create", "Root")
+        first.cli("backup", scratch / "backup")
+    second = token.agent(scratch / "second")
+    token.set("corrupt-signatures")
+    assert "did not verify" in restore_error(second, scratch / "backup")
+    token.clear("corrupt-signatures")
+    restore(second, scratch / "backup")
+    with second:
+        assert_signs(second, "Root")
 
 
 def test_live_data_is_never_overwritten(burnt, recovery, scratch):

@@ -176,17 +176,39 @@ def test_a_pin_that_goes_wrong_while_serving_costs_one_try(scratch, token, is_va
         assert_works(agent.start(), ca)
 
 
-def test_a_crash_inside_a_failed_login_costs_no_second_try(scratch, token):
-    agent = token.agent(scratch)
-    token.pin_file.write_text("wrong")
+def crash_inside_a_login(agent, token):
     token.set("hang-after-login")
     command = (BINARY, "serve", "--config", agent.config_file)
     with subprocess.Popen(command, env={**os.environ, **token.environment}) as process:
         wait_for(lambda: token.has("hung"), "the login")
         process.kill()
     token.clear("hang-after-login")
+    token.clear("hung")
+
+
+def test_a_crash_inside_a_failed_login_costs_no_second_try(scratch, token):
+    agent = token.agent(scratch)
+    token.pin_file.write_text("wrong")
+    crash_inside_a_login(agent, token)
     assert "was cut short" in agent.start_failure()
     assert token.recorded("logins") == ["wrong"]
+
+
+def test_repeated_crashes_leave_a_token_without_flags_its_last_try(scratch, token):
+    agent = token.agent(scratch)
+    token.set("vague-pin-errors")
+    token.pin_file.write_text("wrong")
+    for _ in range(2):
+        crash_inside_a_login(agent, token)
+    for _ in range(2):
+        failure = agent.start_failure()
+        assert "no PIN was sent" in failure
+    assert token.recorded("logins") == ["wrong", "wrong"]
+
+    token.pin_file.write_text(token.pin)
+    os.remove(failure.split()[-1])
+    with agent:
+        assert health(agent.url) == 200
 
 
 @pytest.mark.parametrize(("spent", "words"), [(2, "would lock it"), (3, "is locked")])
