@@ -69,15 +69,23 @@ struct TbsCertificate {
 }
 
 impl Draft<'_> {
-    /// A root's certificate for its own key, `ca_key`.
-    pub fn self_signed(&self, ca_key: &PublicKey) -> Result<Unsigned, Refusal> {
+    /// A root's certificate for its own key, `ca_key`. A renewal keeps the key's identifier.
+    pub fn self_signed(
+        &self,
+        ca_key: &PublicKey,
+        renews: Option<&Chain>,
+    ) -> Result<Unsigned, Refusal> {
         if !self.template.is_root() || self.requested.public_key != *ca_key {
             return Err(Refusal::Invalid(
                 "a root template only signs the root CA's own CSR".into(),
             ));
         }
         self.check_request()?;
-        Ok(self.encode(&self.requested.subject, None, &Pointers::default())?)
+        let identifier = renews.map_or_else(
+            || Ok(ca_key.identifier()),
+            |chain| chain.certificate().key_identifier(),
+        )?;
+        Ok(self.encode(identifier, &self.requested.subject, None, &Pointers::default())?)
     }
 
     pub fn issued_by(&self, issuer: &Chain, pointers: &Pointers) -> Result<Unsigned, Refusal> {
@@ -117,7 +125,8 @@ impl Draft<'_> {
             .map_err(|error| Refusal::BeyondIssuer(error.0))?;
 
         let issuer = issuer.certificate();
-        Ok(self.encode(&issuer.subject, Some(&issuer.key_identifier()?), pointers)?)
+        let identifier = self.requested.public_key.identifier();
+        Ok(self.encode(identifier, &issuer.subject, Some(&issuer.key_identifier()?), pointers)?)
     }
 
     fn check_request(&self) -> Result<(), Malformed> {
@@ -135,6 +144,7 @@ impl Draft<'_> {
 
     fn encode(
         &self,
+        key_identifier: Vec<u8>,
         issuer: &Name,
         issuer_key_identifier: Option<&[u8]>,
         pointers: &Pointers,
@@ -146,7 +156,7 @@ impl Draft<'_> {
             Some(self.template.basic_constraints()?),
             issuer_key_identifier.map(Extension::authority_key_identifier).transpose()?,
             Some(Extension::non_critical(&SubjectKeyIdentifier(OctetString::new(
-                key.identifier(),
+                key_identifier,
             )?))?),
             self.template.key_usage(key.kind())?,
             self.template.extended_key_usage()?,

@@ -11,6 +11,16 @@ use super::Malformed;
 use super::algorithm::{Curve, Hash, KeyAlgorithm, KeyShape, Scheme, SigningAlgorithm};
 
 const RSA_BITS: std::ops::RangeInclusive<usize> = 2048..=8192;
+/// Ed25519's points of order 1, 2, 4 and 8, without the sign bit. The last two are 0 and 1 unreduced.
+const SMALL_ORDER_POINTS: [&str; 7] = [
+    "0100000000000000000000000000000000000000000000000000000000000000",
+    "ecffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+    "0000000000000000000000000000000000000000000000000000000000000000",
+    "26e8958fc2b227b045c3f489f2ef98f0d5dfac05d3c63339b13802886d53fc05",
+    "c7176a703d4dd84fba3c0b760d10670f2a2053fa2c39ccc64ec7fd7792ac037a",
+    "edffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+    "eeffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PublicKey {
@@ -76,6 +86,15 @@ impl PublicKey {
         KeyAlgorithm::ALL.iter().copied().find(|algorithm| algorithm.shape() == shape)
     }
 
+    /// False for a compressed point, and for an RSA key without its NULL parameter.
+    pub fn has_usual_encoding(&self) -> bool {
+        match self.kind {
+            KeyKind::Rsa => self.info.algorithm.parameters == Some(Any::null()),
+            KeyKind::Ec(_) => self.bits().starts_with(&[4]),
+            KeyKind::Ed25519 => self.info.algorithm.parameters.is_none(),
+        }
+    }
+
     pub fn info(&self) -> &SubjectPublicKeyInfoOwned {
         &self.info
     }
@@ -131,7 +150,10 @@ impl PublicKey {
                 }
                 (KeyKind::Ec(curve), ecdsa(curve, Hash::Sha256))
             }
-            rfc8410::ID_ED_25519 if bits.len() == 32 => (KeyKind::Ed25519, &lc::ED25519),
+            rfc8410::ID_ED_25519 if bits.len() == 32 => {
+                check_ed25519_order(bits)?;
+                (KeyKind::Ed25519, &lc::ED25519)
+            }
             other => {
                 return Err(Malformed(format!(
                     "its key type {} is not supported; use RSA, EC or Ed25519",
@@ -157,6 +179,17 @@ fn check_rsa_size(key: &[u8]) -> Result<(), Malformed> {
         return Err(Malformed(format!(
             "its RSA key of {bits} bits is too {fault}; use 2048 to 8192 bits"
         )));
+    }
+    Ok(())
+}
+
+fn check_ed25519_order(key: &[u8]) -> Result<(), Malformed> {
+    let mut y = key.to_vec();
+    if let Some(last) = y.last_mut() {
+        *last &= 0x7f;
+    }
+    if SMALL_ORDER_POINTS.contains(&hex::encode(y).as_str()) {
+        return Err(Malformed::new("its Ed25519 key is weak: anyone can sign for it"));
     }
     Ok(())
 }

@@ -44,6 +44,12 @@ impl PrivateCa {
                 "a CA's key must be RSA of 2048, 3072 or 4096 bits, P-256, P-384 or P-521",
             )
         })?;
+        // Keys are compared by their bytes, so another spelling would pass for another key.
+        if !public_key.has_usual_encoding() {
+            return Err(malformed(
+                "the certificate's key must be an uncompressed point, or RSA with a NULL parameter",
+            ));
+        }
         let signing_algorithm =
             request.signing_algorithm.unwrap_or(algorithm.usual_signing_algorithm());
         let revocation = RevocationConfiguration::disabled()

@@ -21,7 +21,7 @@ use crate::pki::certificate::Certificate;
 use crate::pki::crl::CrlDraft;
 use crate::services::Call;
 use crate::store::{StoreError, Tx};
-use crate::sync::{KeyedLocks, lock};
+use crate::sync::{KeyedLocks, WaitingRoom, lock};
 use crate::text::printable;
 use crate::{clock, files};
 
@@ -33,6 +33,7 @@ pub struct Crls {
     pub changed: Arc<Notify>,
     /// One signature serves everyone who waits for it, so anonymous fetches cannot swamp the device.
     signing: KeyedLocks,
+    fetches: WaitingRoom<512>,
     /// Each CRL's latest form with its number, shared by the replies that carry it.
     latest: Mutex<HashMap<String, (i64, Bytes)>>,
     /// When a fetch last failed to get each CRL signed.
@@ -71,9 +72,12 @@ impl PrivateCa {
     /// Neither queues behind a slow device nor keeps asking one that fails.
     async fn sign_for_fetch(&self, id: &str) -> Result<Option<Signed>, ApiError> {
         let not_now = |cause| ApiError::unavailable("the CRL cannot be signed now", cause);
-        let _signing = tokio::time::timeout(FETCH_PATIENCE, self.crls.signing.lock(id))
+        let _signing = self
+            .crls
+            .fetches
+            .wait(FETCH_PATIENCE, self.crls.signing.lock(id))
             .await
-            .map_err(|_| not_now("the device is slow"))?;
+            .ok_or_else(|| not_now("the device is slow"))?;
         if lock(&self.crls.failed_at).get(id).is_some_and(|time| time.elapsed() < FETCH_PATIENCE) {
             return Err(not_now("the last attempt failed"));
         }
@@ -180,9 +184,10 @@ impl PrivateCa {
             renew_at: clock::add(call.now, lifetime / 2),
         };
         call.trail.note("crl_number", signed.number);
-        // An entry appears on one CRL after its certificate has expired (RFC 5280, section 3.3).
-        let expired_since =
-            schedule.latest.map_or(Timestamp::UNIX_EPOCH, |latest| latest.signed_at.min(call.now));
+        // An entry appears on one CRL that is dated after its certificate's end (RFC 5280, section 3.3).
+        let expired_since = schedule.latest.map_or(Timestamp::UNIX_EPOCH, |latest| {
+            clock::add(latest.signed_at.min(call.now), -BACKDATING)
+        });
         let (id, algorithm) =
             (authority.id.clone(), authority.settings.configuration.signing_algorithm);
         let (crl_id, partition) =

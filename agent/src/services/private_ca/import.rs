@@ -116,6 +116,12 @@ fn check_continues(current: &Certificate, new: &Certificate) -> Result<(), ApiEr
             current.subject
         )));
     }
+    // OCSP requests name the issuer by a hash of these bytes.
+    if current.subject != new.subject {
+        return Err(mismatch(
+            "a renewed certificate must keep the CA's subject byte for byte, string types, case and spacing included",
+        ));
+    }
     if current.key_identifier().ok() != new.key_identifier().ok() {
         return Err(mismatch("a renewed certificate must keep the CA's subject key identifier"));
     }

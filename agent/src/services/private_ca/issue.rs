@@ -180,7 +180,7 @@ impl PrivateCa {
             (_, true) if authority.settings.r#type != AuthorityType::Root => {
                 Err(Refusal::Invalid("only a ROOT CA can use a root template".into()))
             }
-            (None, _) | (_, true) => draft.self_signed(&key.public_key),
+            (None, _) | (_, true) => draft.self_signed(&key.public_key, authority.chain.as_ref()),
             (Some(_), _)
                 if authority.settings.usage_mode == UsageMode::ShortLived
                     && draft.validity.not_after > clock::add(now, SHORT_LIFETIME) =>

@@ -12,6 +12,7 @@ mod issue;
 mod lifecycle;
 mod names;
 mod ocsp;
+mod ocsp_cache;
 mod order;
 pub mod overview;
 mod passthrough;

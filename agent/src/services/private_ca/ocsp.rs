@@ -1,6 +1,5 @@
 //! The OCSP responder. Every answer reads the status afresh; only signatures are cached.
 
-use std::collections::HashMap;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
@@ -8,6 +7,7 @@ use bytes::Bytes;
 use const_oid::db::rfc5280;
 use jiff::{SignedDuration, Timestamp};
 
+use super::ocsp_cache::{Answer, Answers, BACKDATING, REUSE};
 use super::queries::certificates;
 use super::{Authority, PrivateCa};
 use crate::aws::ApiError;
@@ -17,12 +17,9 @@ use crate::pki::crl::Revocation;
 use crate::pki::extension::Extension;
 use crate::pki::ocsp::{self, CertId, Draft, Refusal, Request};
 use crate::store::{StoreError, Tx};
-use crate::sync::lock;
+use crate::sync::{WaitingRoom, lock};
 
 const LIFETIME: SignedDuration = SignedDuration::from_mins(60);
-const REUSE: SignedDuration = SignedDuration::from_mins(30);
-const BACKDATING: SignedDuration = SignedDuration::from_mins(5);
-const MAX_CACHED: usize = 10_000;
 const PATIENCE: Duration = Duration::from_secs(3);
 /// Answers that cannot be reused get one part in this many of the device's time, after a burst.
 const SHARE: u32 = 10;
@@ -30,18 +27,22 @@ const BURST: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Responder {
-    /// By the bytes of the question.
-    cache: Mutex<HashMap<Vec<u8>, Cached>>,
+    cache: Mutex<Answers>,
     /// Anonymous callers together never have more than one call in a device.
     signing: tokio::sync::Mutex<()>,
+    waiting: WaitingRoom<512>,
     /// When the time spent on answers that cannot be reused will have been earned back.
     paid_off_at: Mutex<Option<Instant>>,
 }
 
-struct Cached {
-    is_revoked: bool,
-    produced_at: Timestamp,
-    der: Bytes,
+impl Responder {
+    async fn turn(&self) -> Option<tokio::sync::MutexGuard<'_, ()>> {
+        self.waiting.wait(PATIENCE, self.signing.lock()).await
+    }
+
+    fn is_within_budget(&self) -> bool {
+        lock(&self.paid_off_at).is_none_or(|time| time <= Instant::now() + BURST)
+    }
 }
 
 struct Statuses {
@@ -57,35 +58,26 @@ impl PrivateCa {
         let statuses = found.map_err(|_| Refusal::TryLater)?.ok_or(Refusal::Unauthorized)?;
         let is_unique = nonce.is_some() || statuses.answers.len() > 1;
         if is_unique
+            && self.ocsp.is_within_budget()
+            && let Some(_turn) = self.ocsp.turn().await
             && let Some(der) = self.sign_within_budget(&statuses, nonce.as_ref(), now).await
         {
             return Ok(der);
         }
         let [(id, revocation)] = &statuses.answers[..] else { return Err(Refusal::TryLater) };
-        let cached = |max_age| {
-            let cache = lock(&self.ocsp.cache);
-            let fits = |cached: &&Cached| {
-                cached.is_revoked == revocation.is_some()
-                    && (clock::add(cached.produced_at, -BACKDATING)
-                        ..clock::add(cached.produced_at, max_age))
-                        .contains(&now)
-            };
-            cache.get(&id.der).filter(fits).map(|cached| cached.der.clone())
-        };
+        let is_revoked = revocation.is_some();
+        let cached = |max_age| lock(&self.ocsp.cache).get(&id.der, is_revoked, max_age, now);
         let sign = async {
-            let _turn = tokio::time::timeout(PATIENCE, self.ocsp.signing.lock()).await.ok()?;
+            let _turn = self.ocsp.turn().await?;
             if let Some(der) = cached(REUSE) {
                 return Some(der);
             }
-            let der = self.sign_ocsp(&statuses, None, now).await.ok()?;
-            let mut cache = lock(&self.ocsp.cache);
-            if cache.len() >= MAX_CACHED {
-                cache.clear();
+            if !lock(&self.ocsp.cache).make_room(&id.der, now) {
+                return self.sign_within_budget(&statuses, None, now).await;
             }
-            cache.insert(
-                id.der.clone(),
-                Cached { is_revoked: revocation.is_some(), produced_at: now, der: der.clone() },
-            );
+            let der = self.sign_ocsp(&statuses, None, now).await.ok()?;
+            lock(&self.ocsp.cache)
+                .offer(&id.der, Answer { is_revoked, produced_at: now, der: der.clone() });
             Some(der)
         };
         match cached(REUSE) {
@@ -94,20 +86,16 @@ impl PrivateCa {
         }
     }
 
+    /// Call with the responder's turn held.
     async fn sign_within_budget(
         &self,
         statuses: &Statuses,
         nonce: Option<&Extension>,
         now: Timestamp,
     ) -> Option<Bytes> {
-        let within_budget = || {
-            lock(&self.ocsp.paid_off_at)
-                .is_none_or(|time| time <= Instant::now() + BURST)
-                .then_some(())
-        };
-        within_budget()?;
-        let _turn = tokio::time::timeout(PATIENCE, self.ocsp.signing.lock()).await.ok()?;
-        within_budget()?;
+        if !self.ocsp.is_within_budget() {
+            return None;
+        }
         let started = Instant::now();
         let signed = self.sign_ocsp(statuses, nonce, now).await;
         let mut paid_off_at = lock(&self.ocsp.paid_off_at);

@@ -23,7 +23,7 @@ HANDLES = {"root": "0x81000010", "password": "0x81000011", "spare": "0x81000012"
 class OldCa:
     """A CA made with openssl. Its key goes into the token under `label`."""
 
-    def __init__(self, token, newkey=EC, parent=None, extractable=False):
+    def __init__(self, token, newkey=EC, parent=None, extractable=False, options=()):
         self.label = secrets.token_hex(4)
         self.uri, self.root = f"pkcs11:object={self.label}", parent.root if parent else self
         self.key, self.file = (token.root / f"{self.label}.{end}" for end in ("key", "pem"))
@@ -38,6 +38,7 @@ class OldCa:
                 self.file,
             ),
             *("-addext", "keyUsage=critical,keyCertSign,cRLSign"),
+            *options,
             *(("-CA", parent.file, "-CAkey", parent.key) if parent else ()),
         )
         if extractable:
@@ -111,6 +112,36 @@ def test_an_unfit_key_is_refused_and_left_in_the_token(token, served):
     served.crash_and_restart()
     assert_issues(served, ca, used.file)
     assert token.private_key_count() == count
+
+
+def test_a_key_in_use_cannot_be_adopted_again_in_another_encoding(token, served, scratch):
+    used, key, again = OldCa(token), scratch / "compressed.key", scratch / "again.pem"
+    served.cli(*adoption(used.uri, used.file))
+    run("openssl", "ec", "-in", used.key, "-conv_form", "compressed", "-out", key)
+    run("openssl", "req", "-x509", "-key", key, "-subj", "/CN=Again", "-out", again)
+    assert "uncompressed point" in served.cli_error(*adoption(used.uri, again))
+
+
+def test_an_adopted_root_renews_itself_under_its_own_key_identifier(token, served):
+    own = ("-addext", "subjectKeyIdentifier=01020304", "-addext", "authorityKeyIdentifier=none")
+    client, old = served.with_administrator().client("acm-pca"), OldCa(token, options=own)
+    ca = served.cli_json(*adoption(old.uri, old.file))
+    named = {"CertificateAuthorityArn": ca["Arn"]}
+    issued = client.issue_certificate(
+        **named,
+        Csr=client.get_certificate_authority_csr(**named)["Csr"],
+        SigningAlgorithm=pki.ECDSA,
+        TemplateArn=pki.template(pki.ROOT_TEMPLATE),
+        Validity=pki.days(2000),
+    )
+    renewed = client.get_certificate(**named, CertificateArn=issued["CertificateArn"])[
+        "Certificate"
+    ]
+    client.import_certificate_authority_certificate(**named, Certificate=renewed)
+    assert (
+        pki.extension(pki.load(renewed), x509.SubjectKeyIdentifier).value.digest.hex() == "01020304"
+    )
+    assert_issues(served, ca, old.file)
 
 
 def test_a_key_outlives_its_purged_ca_and_can_be_adopted_again(scratch):

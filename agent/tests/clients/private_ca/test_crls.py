@@ -155,6 +155,18 @@ def test_the_timer_renews_the_crl_and_drops_an_entry_one_crl_after_expiry(own_ag
         ca.revoke(unrevoked)
 
 
+def test_an_entry_stays_until_a_crl_is_dated_after_its_expiry(own_agent):
+    ca = publishing(own_agent)
+    brief, *others = (ca.issue(Validity=pki.days(count)) for count in (1, 30, 30, 30))
+    ca.revoke(brief)
+    own_agent.advance_clock(DAY + 60)
+    for other in others:
+        ca.revoke(other)
+        crl = ca.crl()
+        assert crl.last_update_utc < pki.load(brief["Certificate"]).not_valid_after_utc
+        assert pki.serial(brief) in serials(crl)
+
+
 def test_numbers_rise_across_a_crash_and_a_clock_that_steps_back(scratch):
     with DevAgent(scratch) as agent:
         ca = publishing(agent)

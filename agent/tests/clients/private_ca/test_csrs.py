@@ -171,6 +171,15 @@ def test_weak_keys_and_digests_are_refused(ca, scratch, options, text):
         ca.request(by_openssl(scratch, options))
 
 
+@pytest.mark.parametrize("y", [1, 2**255 + 1, 2**255 - 18], ids=["plain", "signed", "unreduced"])
+def test_an_ed25519_key_that_anyone_can_sign_for_is_refused(ca, y):
+    algorithm = der(0x30, der_oid("1.3.101.112"))
+    key = der(0x30, algorithm, der(0x03, b"\0", y.to_bytes(32, "little")))
+    content = der(0x30, der(0x02, b"\0"), subject(part(b"odd")), key, der(0xA0))
+    with refused("MalformedCSRException", "anyone can sign"):
+        ca.request(der(0x30, content, algorithm, der(0x03, b"\0\1" + bytes(63))))
+
+
 def test_a_dns_name_with_a_nul_is_refused(ca):
     # RFC 5280 forbids it, and a C client would read only the part before it.
     with refused("MalformedCSRException"):

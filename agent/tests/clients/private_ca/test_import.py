@@ -186,6 +186,14 @@ def test_name_constraints_bind_what_is_issued(ca, holder):
         ca.issue(pki.make_csr("host.other.example"))
 
 
+def test_a_renewal_that_spells_the_subject_otherwise_is_refused(ca):
+    # OCSP requests about earlier certificates hold a hash of the old bytes.
+    root = OutsideCa()
+    ca.install(root.certify(ca, subject=pki.name("Issuing")), root.chain)
+    with refused(MISMATCH, "byte for byte"):
+        ca.install(root.certify(ca, subject=pki.name("ISSUING")), root.chain)
+
+
 def test_a_renewal_with_another_key_identifier_is_refused(ca):
     # Earlier certificates name the old identifier, so openssl would not find their issuer.
     root = OutsideCa()
