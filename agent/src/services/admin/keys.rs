@@ -1,5 +1,7 @@
 //! Wrapping keys, which stand in for KMS keys.
 
+use jiff::Timestamp;
+
 use super::{Admin, wire};
 use crate::aws::ApiError;
 use crate::aws::arn::Arn;
@@ -10,6 +12,7 @@ use crate::keys::Device;
 use crate::keys::envelope::NamedKey;
 use crate::services::private_ca::Overview;
 use crate::services::private_ca::wire::Status;
+use crate::services::recycle_bin::promised_until;
 use crate::services::{Call, Core, Resource};
 use crate::store::StoreError;
 
@@ -23,12 +26,7 @@ impl Admin {
         request: wire::CreateKey,
     ) -> Result<wire::Key, ApiError> {
         let alias = request.name.strip_prefix("alias/").unwrap_or(&request.name);
-        call.authorize(&Resource::default().named(&kms_arn(
-            &self.core,
-            &call.region,
-            &format!("alias/{alias}"),
-        )))
-        .await?;
+        call.authorize(&new_key(&self.core, &call.region, &request.name)).await?;
         checked_alias(alias)?;
         let tags =
             tags::from_list(&request.tags.unwrap_or_default()).map_err(ApiError::constraint)?;
@@ -87,6 +85,14 @@ impl Admin {
     ) -> Result<Empty, ApiError> {
         let key = self.authorized_key(call, &request.key_id).await?;
         key.current.require_enabled()?;
+        if let Some(until) = self.locked_until(call, &key).await? {
+            return Err(ApiError::new(
+                "ConflictException",
+                format!(
+                    "a locked retention rule holds this key's material until {until:.0}, and rotating would destroy it"
+                ),
+            ));
+        }
         let device = self.device(request.device.as_deref().or(Some(&key.current.held.device)))?;
         if self.key_details(key.clone()).await?.rotating && device.name() == key.current.held.device
         {
@@ -125,6 +131,14 @@ impl Admin {
                     reply.moving.push(arn);
                 }
                 (true, false) if !self.key_details(key.clone()).await?.rotating => {}
+                (false, true) if self.locked_until(call, &key).await?.is_some() => {
+                    reply.staying.push(wire::StayingKey {
+                        arn,
+                        name: format!("alias/{}", key.current.alias),
+                        device: key.current.held.device,
+                        reason: "a locked retention rule still holds its material",
+                    })
+                }
                 (false, true) => {
                     self.core.envelope.start_rotation(&key, device).await?;
                     reply.moving.push(arn);
@@ -228,6 +242,16 @@ impl Admin {
         key.ok_or_else(|| ApiError::not_found(format!("{} has no key {name:?}", call.region)))
     }
 
+    /// Set for a key that was restored from under a locked rule.
+    async fn locked_until(
+        &self,
+        call: &Call,
+        key: &NamedKey,
+    ) -> Result<Option<Timestamp>, StoreError> {
+        let (id, now) = (key.current.key_id.clone(), call.now);
+        self.core.store.read(move |tx| promised_until(tx, &id, now)).await
+    }
+
     async fn key_details(&self, key: NamedKey) -> Result<wire::Key, ApiError> {
         let counted = key.clone();
         let usage = self.core.store.read(move |tx| counted.usage(tx)).await?;
@@ -276,6 +300,12 @@ fn in_use(count: impl std::fmt::Display) -> ApiError {
         "the key is in use by {count} secret(s), counting those that can still be restored"
     );
     ApiError::new("ResourceInUseException", message)
+}
+
+/// What `CreateKey` is checked against.
+pub fn new_key(core: &Core, region: &str, name: &str) -> Resource {
+    let alias = name.strip_prefix("alias/").unwrap_or(name);
+    Resource::default().named(&kms_arn(core, region, &format!("alias/{alias}")))
 }
 
 pub fn key_arn(core: &Core, key: &NamedKey) -> String {

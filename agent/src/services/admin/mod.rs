@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use backups::Backups;
 pub use checkpoints::Checkpoints;
-pub use keys::{find_key, key_arn};
+pub use keys::{find_key, key_arn, new_key};
 
 use super::{Api, Core};
 

@@ -9,6 +9,9 @@ use crate::services::recycle_bin::gate::{self, Doomed};
 use crate::services::recycle_bin::{Item, ResourceType, name_taken};
 use crate::store::{StoreError, Tx};
 
+/// With its id, a retained key's region.
+const RETAINED: &str = "bin/";
+
 /// The one way in which a wrapping key ends, for its own API.
 pub(super) fn discard(tx: &Tx<'_>, key: &NamedKey, now: Timestamp) -> Result<(), StoreError> {
     let (id, alias) = (&key.current.key_id, &key.current.alias);
@@ -23,9 +26,9 @@ pub(super) fn discard(tx: &Tx<'_>, key: &NamedKey, now: Timestamp) -> Result<(),
         tags: &key.tags,
     };
     match gate::retain(tx, thing, now, || key.current.enabled)? {
-        Some(_) => {
-            key.move_to(tx, &format!("bin/{id}"), alias).and_then(|()| key.set_enabled(tx, false))
-        }
+        Some(_) => key
+            .move_to(tx, &format!("{RETAINED}{id}"), alias)
+            .and_then(|()| key.set_enabled(tx, false)),
         None => key.destroy(tx),
     }
 }
@@ -33,7 +36,12 @@ pub(super) fn discard(tx: &Tx<'_>, key: &NamedKey, now: Timestamp) -> Result<(),
 pub fn put_back(tx: &Tx<'_>, item: &Item, name: Option<&str>) -> Result<String, ApiError> {
     let key = retained(tx, &item.owner_id)?;
     let alias = name.map_or(Ok(key.current.alias.as_str()), checked_alias)?;
-    if NamedKey::with_alias(tx, &item.region, alias)?.is_some() {
+    // A key without a region is seen from every one.
+    let clashes =
+        |other: &NamedKey| other.current.alias == alias && !other.region.starts_with(RETAINED);
+    if NamedKey::with_alias(tx, &item.region, alias)?.is_some()
+        || (item.region.is_empty() && NamedKey::all(tx)?.iter().any(clashes))
+    {
         return Err(name_taken(&format!("alias/{alias}")));
     }
     key.move_to(tx, &item.region, alias)?;

@@ -125,7 +125,7 @@ impl RecycleBin {
         call: &Call,
         request: wire::NamedItem,
     ) -> Result<wire::Item, ApiError> {
-        Ok(self.describe_item(self.authorized_item(call, &request.id, false).await?))
+        Ok(self.describe_item(self.authorized_item(call, &request.id, None).await?))
     }
 
     pub async fn restore(
@@ -134,7 +134,7 @@ impl RecycleBin {
         request: wire::Restore,
     ) -> Result<wire::Item, ApiError> {
         let (name, now) = (request.name.map(|name| name.0), call.now);
-        let item = self.authorized_item(call, &request.id, name.is_some()).await?;
+        let item = self.authorized_item(call, &request.id, name.as_deref()).await?;
         name.iter().for_each(|name| call.trail.note("new_name", name));
         let shown = self.describe_item(Item {
             name: name.clone().unwrap_or_else(|| item.name.clone()),
@@ -195,7 +195,7 @@ impl RecycleBin {
         &self,
         call: &Call,
         id: &str,
-        renames: bool,
+        new_name: Option<&str>,
     ) -> Result<Item, ApiError> {
         let wanted = id.to_owned();
         let found = self.core.store.read(move |tx| Item::find(tx, &wanted)).await?.filter(|item| {
@@ -205,8 +205,12 @@ impl RecycleBin {
             .named(&found.as_ref().map_or("*".into(), |item| self.resource_of(item)))
             .shown_as(id);
         call.trail.note("item", id);
-        if renames {
+        if let Some(name) = new_name {
             call.require("keyward:RenameRetained", &resource)?;
+            if let Some(item) = &found {
+                call.require(call.action(), &resource)?;
+                self.require_create(call, item, name).await?;
+            }
         }
         call.authorize(&resource).await?;
         found.ok_or_else(|| {
@@ -215,6 +219,17 @@ impl RecycleBin {
                 call.region
             ))
         })
+    }
+
+    async fn require_create(&self, call: &Call, item: &Item, name: &str) -> Result<(), ApiError> {
+        match item.resource_type {
+            ResourceType::Secret => self.secrets.require_create(call, item, name),
+            ResourceType::KvSecret => self.kv.require_create(call, item, name).await,
+            ResourceType::Key => {
+                call.require("keyward:CreateKey", &admin::new_key(&self.core, &call.region, name))
+            }
+            _ => Ok(()),
+        }
     }
 
     fn resource_of(&self, item: &Item) -> String {

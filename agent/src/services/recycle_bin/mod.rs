@@ -10,6 +10,7 @@ mod wire;
 use std::sync::Arc;
 
 pub use items::{Item, name_taken};
+pub use queries::promised_until;
 pub use wire::ResourceType;
 
 use super::{Api, Core};

@@ -67,7 +67,11 @@ impl RecycleBin {
                         "a region can have at most {MAX_RULES_IN_REGION} rules"
                     )));
                 }
-                save_checked(tx, &rule, rule.created_at).map(|()| rule)
+                save_checked(tx, &rule, rule.created_at)?;
+                if rule.terms.lock.is_some() {
+                    Item::lock_all_of(tx, &rule)?;
+                }
+                Ok(rule)
             })
             .await?;
         Ok(wire::Rule {

@@ -16,6 +16,7 @@ use crate::clock;
 use crate::keys::envelope::WrappedKey;
 use crate::services::recycle_bin::gate::{self, Doomed};
 use crate::services::recycle_bin::{Item, ResourceType, name_taken};
+use crate::services::{Call, Resource};
 use crate::store::{StoreError, Tx};
 
 /// A restored version is not pruned again for this long.
@@ -127,6 +128,18 @@ impl Secret {
 }
 
 impl SecretsManager {
+    /// Refuses a caller who could not create the secret under `name`. Its own policy has no say.
+    pub fn require_create(&self, call: &Call, item: &Item, name: &str) -> Result<(), ApiError> {
+        let secret = Secret { policy: None, ..Secret::from_item(item, Some(name), call.now)? };
+        let asked = Resource::default()
+            .with_request_tags(&secret.tags)
+            .with_key("secretsmanager:Name", name);
+        call.require(
+            "secretsmanager:CreateSecret",
+            &self.resource(call, name, Some(&secret), asked),
+        )
+    }
+
     pub async fn restore_retained(
         &self,
         item: Item,

@@ -4,13 +4,14 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::key::{Key, Metadata, Version};
-use super::protocol::{Document, clean_path};
+use super::protocol::{CREATE, Document, clean_path};
 use super::queries::{retained, versions};
 use super::{Kv, Mount, Target};
 use crate::aws::ApiError;
 use crate::keys::envelope::WrappedKey;
 use crate::services::recycle_bin::gate::{self, Doomed};
 use crate::services::recycle_bin::{Item, ResourceType, name_taken};
+use crate::services::{Call, Resource};
 use crate::store::{StoreError, Tx};
 
 #[derive(Serialize, Deserialize)]
@@ -83,6 +84,22 @@ impl Key {
 }
 
 impl Kv {
+    /// Refuses a caller who could not create a key at `name`, which is a mount's path and a key's.
+    pub async fn require_create(
+        &self,
+        call: &Call,
+        item: &Item,
+        name: &str,
+    ) -> Result<(), ApiError> {
+        let place = clean_path(name)?;
+        let wanted = place.clone();
+        let mount = self.core.store.look_up(move |tx| Mount::containing(tx, &wanted)).await?;
+        let mount = mount.unwrap_or(item.content::<Snapshot>()?.mount).path;
+        let resource =
+            place.strip_prefix(&mount).map_or("*".into(), |path| format!("{mount}data/{path}"));
+        call.require(CREATE, &Resource::default().named(&resource).shown_as(name))
+    }
+
     pub async fn restore_retained(
         &self,
         item: Item,
@@ -115,6 +132,12 @@ impl Kv {
                             let Some(mut key) = Key::with_id(tx, &key.id)? else {
                                 return Err(item.orphaned(tx)?);
                             };
+                            // An import can give a number to other data.
+                            if versions::find(tx, &key, number)?
+                                .is_some_and(|(version, _)| version.has_data)
+                            {
+                                return Err(name_taken(&format!("{} version {number}", item.name)));
+                            }
                             key.metadata.oldest_version = key.metadata.oldest_version.min(number);
                             key.save(tx).map(|()| key)?
                         }

@@ -1,5 +1,6 @@
 """What each way of deleting leaves in the bin, how it comes back, and how it ends."""
 
+import base64
 import json
 from contextlib import closing, suppress
 from functools import cache
@@ -11,6 +12,7 @@ from harness import pki
 from harness.agent import DAY, DevAgent
 from harness.errors import refused
 from harness.processes import wait_for
+from harness.raw import Raw
 from harness.vault import RawClient
 
 HOME, AWAY = "us-east-1", "eu-west-1"
@@ -437,6 +439,73 @@ def test_restoring_and_renaming_each_need_their_own_permission(shared):
     assert secret.read() == "old"
 
 
+@pytest.mark.parametrize(
+    ("path", "action", "folder", "resource"),
+    [
+        (Secret, "secretsmanager:CreateSecret", "", "arn:aws:secretsmanager:*:*:secret:mine/*"),
+        (KvKey, "kv:create", "secret/", "secret/data/mine/*"),
+        (DestroyedKvVersion, "kv:create", "secret/", "secret/data/mine/*"),
+        (WrappingKey, "keyward:CreateKey", "", "arn:aws:kms:*:*:alias/mine/*"),
+    ],
+)
+def test_a_new_name_needs_the_right_to_create_it(shared, path, action, folder, resource):
+    add_rule(shared, path.kind)
+    thing = deleted(path(shared))
+    item = thing.item()
+    shared.create_user(
+        thing.name,
+        {"Effect": "Allow", "Action": "keyward:Re*Retained", "Resource": item["Resource"]},
+        {"Effect": "Allow", "Action": action, "Resource": resource},
+    )
+    theirs, mine = (f"{folder}{owner}/{thing.name}" for owner in ("theirs", "mine"))
+    with Raw(shared, shared.url, shared.cli_json("user", "token", thing.name)["Token"]) as call:
+        refusal = call.attempt("Keyward.RestoreRetained", {"Id": item["Id"], "Name": theirs})[1]
+        assert f"not authorized to perform: {action}" in refusal["message"]
+        call("Keyward.RestoreRetained", {"Id": item["Id"], "Name": mine})
+    assert (thing.read(theirs), thing.read(mine)) == (None, "old")
+
+
+def test_a_restored_kv_version_overwrites_no_other_data(shared):
+    class Imported(KvKey):
+        def create(self, value="old", oldest=1):
+            time = "2020-01-01T00:00:00Z"
+            settings = {"max_versions": 0, "delete_version_after": 0}
+            settings |= {"cas_required": False, "metadata_cas_required": False}
+            metadata = {"settings": settings, "custom": {}, "created_at": time, "updated_at": time}
+            metadata |= {"current_version": 2, "oldest_version": oldest, "revision": 0}
+            data = base64.b64encode(json.dumps({"value": value}).encode()).decode()
+            numbers = range(oldest, 3)
+            members = {
+                "Mount": "secret",
+                "Path": self.name,
+                "Metadata": metadata,
+                "Versions": [
+                    {"number": n, "created_at": time, "destroyed": False} for n in numbers
+                ],
+                "Values": dict.fromkeys(numbers, data),
+            }
+            with Raw(self.agent) as call:
+                call("Keyward.ImportKvSecret", members)
+
+    add_rule(shared, "KV_SECRET")
+    key = Imported(shared)
+    key.create(oldest=2)
+    key.create("other")
+    assert "version 1 is taken" in key.restore_error()
+    key.restore("--name", f"secret/{key.name}-old")
+    assert (key.read(), key.read(f"secret/{key.name}-old")) == ("other", "old")
+
+
+def test_a_key_of_every_region_cannot_be_renamed_to_one_regions_alias(own_agent):
+    add_rule(own_agent, "KEY")
+    KvKey(own_agent).delete()
+    own_agent.cli("--region", AWAY, "key", "create", "taken")
+    own_agent.cli("key", "delete", "alias/keyward/kv")
+    [item] = own_agent.cli_json("bin", "list")
+    assert "is taken" in own_agent.cli_error("bin", "restore", item["Id"], "--name", "taken")
+    own_agent.cli("bin", "restore", item["Id"])
+
+
 def test_a_restored_ca_issues_again_and_keeps_its_revocations(own_agent):
     add_rule(own_agent, "CERTIFICATE_AUTHORITY")
     thing = Authority(own_agent, team="a")
@@ -570,3 +639,26 @@ def test_a_longer_unlocked_rule_does_not_displace_a_locks_hold(scratch, locked_f
         secret.restore()
         ends = [item["ExpiresAt"] for item in deleted(secret).items()]
         assert ends == [pytest.approx(end, abs=1)]
+
+
+def test_a_rule_that_is_created_locked_holds_what_is_there_already(scratch):
+    with DevAgent(scratch) as agent:
+        rbin, earlier = agent.client("rbin"), add_rule(agent, "SECRET", 90)
+        secret = deleted(Secret(agent))
+        end, locked = secret.item()["ExpiresAt"], add_rule(agent, "SECRET", 90, **LOCK)
+        rbin.unlock_rule(**locked)
+        agent.advance_clock(7 * DAY + 1)
+        for rule in (earlier, locked):
+            rbin.delete_rule(**rule)
+        secret.restore()
+        assert [item["ExpiresAt"] for item in deleted(secret).items()] == [end]
+
+
+def test_rotation_cannot_destroy_the_material_that_a_lock_holds(scratch):
+    with DevAgent(scratch) as agent:
+        add_rule(agent, "KEY", 90, **LOCK)
+        key = deleted(WrappingKey(agent))
+        key.restore()
+        assert "locked retention rule" in agent.cli_error("key", "rotate", key.name)
+        agent.advance_clock(90 * DAY + 1)
+        agent.cli("key", "rotate", key.name)
