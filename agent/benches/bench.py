@@ -15,7 +15,7 @@ from pathlib import Path
 import scale
 import workloads
 from load import Request, Result, Work
-from servers import RELEASE, Keyward, OpenBao, Postgres
+from servers import RELEASE, Keyward, OpenBao, Postgres, Server
 
 PARTS = ("floors", "openbao", "keyward", "postgres", "scale")
 FLOORS = RELEASE / "keyward-floors"
@@ -40,6 +40,13 @@ class Bench:
         self.figures[name] = value
         print(f"{name:44}{value:12,.1f}", flush=True)
 
+    def read_beside_a_writer(self, name: str, read: Work, writing: Server) -> None:
+        runs = (self.options.seconds, self.options.runs)
+        with ThreadPoolExecutor() as pool:
+            reading = pool.submit(read.measure, 32, *runs)
+            workloads.kv_write(writing).measure(1, *runs)
+        self.note(f"{name} read beside a writer, /s", reading.result().rate)
+
     def floors(self) -> None:
         for kind in ("p256", "rsa2048", "swtpm"):
             rates = (subprocess.check_output([FLOORS, kind]) for _ in range(self.options.runs))
@@ -57,19 +64,23 @@ class Bench:
         with OpenBao(self.root / "openbao") as server:
             self.note("OpenBao idle, MB", server.megabytes())
             self.note("OpenBao idle and not from files, MB", server.megabytes("RssAnon"))
-            self.time("OpenBao read", workloads.kv_read(server), also_alone=True)
+            read = workloads.kv_read(server)
+            self.time("OpenBao read", read, also_alone=True)
             self.time("OpenBao write", workloads.kv_write(server), also_alone=True)
+            self.read_beside_a_writer("OpenBao", read, server)
             self.time("OpenBao issue", workloads.bao_issue(server), also_alone=True)
             self.note("OpenBao peak, MB", server.megabytes("VmHWM"))
 
     def keyward(self) -> None:
         with Keyward(self.root / "keyward") as server:
+            server.cli("ca", "create", "Root")  # OpenBao has one by now, too.
             self.note("Keyward idle, MB", server.megabytes())
             self.note("Keyward idle and not from files, MB", server.megabytes("RssAnon"))
             read = workloads.kv_read(server)
             self.time("Keyward read", read, also_alone=True)
             self.time("Keyward GetSecretValue", workloads.secret_read(server))
             self.time("Keyward write", workloads.kv_write(server), also_alone=True)
+            self.read_beside_a_writer("Keyward", read, server)
             issue = workloads.issue(server, "P-256")
             self.time("Keyward issue", issue, also_alone=True)
             rsa = workloads.issue(server, "RSA", "--key-algorithm", "RSA_2048")
@@ -99,11 +110,8 @@ class Bench:
                 Keyward(self.root / "third", database.keys(), first) as third,
                 ThreadPoolExecutor() as pool,
             ):
-                read = workloads.kv_read(first)
+                self.read_beside_a_writer("PostgreSQL", workloads.kv_read(first), second)
                 runs = (self.options.seconds, self.options.runs)
-                reading = pool.submit(read.measure, 32, *runs)
-                workloads.kv_write(second).measure(1, *runs)
-                self.note("PostgreSQL read beside a writer, /s", reading.result().rate)
                 writes = map(workloads.kv_write, (first, second, third))
                 results = pool.map(lambda write: write.measure(11, *runs), writes)
                 self.note("PostgreSQL write on three agents, /s", sum(r.rate for r in results))
