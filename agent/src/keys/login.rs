@@ -41,6 +41,9 @@ impl CredentialSource {
 
     /// Everything that can be told about it without sending it.
     pub(super) fn examine(&self, rejected: &RejectedPins) -> Finding {
+        if let Err(error) = rejected.check_marks() {
+            return Finding::fault(error, "unless a login is under way right now, do as it says");
+        }
         let usable = self.read().and_then(|pin| rejected.check(&pin)).and_then(|()| self.path());
         match usable.map(|path| (path.metadata().map_or(0, |file| file.mode()), path)) {
             Ok((mode, path)) if mode & 0o007 != 0 => Finding::warning(
@@ -92,8 +95,10 @@ impl CredentialSource {
 /// The file holds one salted, slow hash on each line.
 pub struct RejectedPins {
     path: PathBuf,
-    /// One for each login in a row whose verdict is not on disk.
-    marks: [PathBuf; 2],
+    /// There while a login's verdict is not on disk.
+    mark: PathBuf,
+    /// Takes its place for the second such login in a row, and stops any further one.
+    last_mark: PathBuf,
     /// Spares the slow hash on each retry, and holds even if the file could not be written.
     in_memory: Mutex<Vec<Secret>>,
     is_unsaved: AtomicBool,
@@ -103,7 +108,8 @@ impl RejectedPins {
     pub fn new(state_dir: &Path) -> Self {
         Self {
             path: state_dir.join("rejected-pins"),
-            marks: ["login-under-way", "login-under-way-again"].map(|name| state_dir.join(name)),
+            mark: state_dir.join("login-under-way"),
+            last_mark: state_dir.join("login-under-way-again"),
             is_unsaved: false.into(),
             in_memory: Mutex::default(),
         }
@@ -131,18 +137,23 @@ impl RejectedPins {
     ///
     /// Not every token tells whether such a login spent a try, so two in a row are the limit.
     pub fn begin_attempt(&self) -> Result<Attempt<'_>, DeviceError> {
-        let was_there = |mark| {
-            File::create_new(mark).is_err_and(|error| error.kind() == io::ErrorKind::AlreadyExists)
-        };
-        let [first, second] = &self.marks;
-        let follows_crash = was_there(first);
-        if follows_crash && was_there(second) {
-            return Err(DeviceError::Locked(format!(
-                "earlier logins ended with no verdict on record and may have spent tries, so no PIN was sent; check the PIN, then delete {}",
-                second.display()
-            )));
+        self.check_marks()?;
+        let follows_crash = File::create_new(&self.mark)
+            .is_err_and(|error| error.kind() == io::ErrorKind::AlreadyExists);
+        if follows_crash {
+            let _ = fs::rename(&self.mark, &self.last_mark);
         }
         Ok(Attempt { pins: self, follows_crash })
+    }
+
+    fn check_marks(&self) -> Result<(), DeviceError> {
+        if self.last_mark.exists() {
+            return Err(DeviceError::Locked(format!(
+                "earlier logins ended with no verdict on record and may have spent tries, so no PIN was sent; check the PIN, then delete {}",
+                self.last_mark.display()
+            )));
+        }
+        Ok(())
     }
 
     /// Remembers `pin`, and returns the error to report.
@@ -184,8 +195,11 @@ impl Drop for Attempt<'_> {
     fn drop(&mut self) {
         // An empty file may still fit on a full disk, and stops the next process just as well.
         let is_unsaved = self.pins.is_unsaved.swap(false, Ordering::SeqCst);
-        for mark in self.pins.marks.iter().rev() {
-            let _ = if is_unsaved { File::create(mark).map(drop) } else { fs::remove_file(mark) };
+        let RejectedPins { mark, last_mark, .. } = self.pins;
+        let _ =
+            if is_unsaved { File::create(last_mark).map(drop) } else { fs::remove_file(last_mark) };
+        if !is_unsaved || last_mark.exists() {
+            let _ = fs::remove_file(mark);
         }
     }
 }
@@ -231,6 +245,9 @@ mod tests {
         drop(attempt);
         let refusal = RejectedPins::new(dir.path()).begin_attempt().err().unwrap();
         assert!(refusal.to_string().contains("no PIN was sent"), "{refusal}");
+
+        fs::remove_file(refusal.to_string().rsplit(' ').next().unwrap()).unwrap();
+        assert!(!RejectedPins::new(dir.path()).begin_attempt().unwrap().follows_crash);
     }
 
     #[test]

@@ -51,9 +51,9 @@ impl AnyKey {
             Ok(()) => Ok(true),
             Err(error @ (DeviceError::Busy | DeviceError::Unavailable(_))) => Err(error),
             // A token that lacks a key with this random id says so. Any other failure is a fault.
-            Err(error @ DeviceError::Failed(_)) if self.is_found_by_id() && !device.is_tpm() => {
-                Err(error)
-            }
+            Err(
+                error @ (DeviceError::Failed(_) | DeviceError::Undecryptable | DeviceError::Full),
+            ) if self.is_found_by_id() && !device.is_tpm() => Err(error),
             Err(_) => device.health().await.map(|()| false),
         }
     }

@@ -121,7 +121,8 @@ pub unsafe extern "C" fn decrypt(
     count: *mut CK_ULONG,
 ) -> CK_RV {
     check!(enter("C_Decrypt"));
-    real!(C_Decrypt(session, input, length, output, count))
+    check!(real!(C_Decrypt(session, input, length, output, count)));
+    if !output.is_null() && faults::is_on("fail-decryption") { CKR_GENERAL_ERROR } else { CKR_OK }
 }
 
 fn require(mechanism: CK_MECHANISM_TYPE) -> CK_RV {

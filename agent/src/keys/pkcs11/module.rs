@@ -18,6 +18,8 @@ use crate::sync::lock;
 const RESTART_INTERVAL: Duration = Duration::from_secs(2);
 /// New calls queue behind a restart, so it must not wait for one that hangs.
 const RESTART_PATIENCE: Duration = Duration::from_secs(2);
+/// After a restart has waited in vain, the next ones do not wait for this long.
+const IMPATIENCE: Duration = Duration::from_secs(30);
 
 /// Global because the libraries' own state is. Each entry counts its devices.
 static LIBRARIES: Mutex<BTreeMap<PathBuf, (usize, Arc<Library>)>> = Mutex::new(BTreeMap::new());
@@ -32,6 +34,7 @@ struct Library {
     state: RwLock<State>,
     epoch: Arc<AtomicU64>,
     restart_tried_at: Mutex<Option<Instant>>,
+    waited_in_vain_at: Mutex<Option<Instant>>,
 }
 
 #[derive(Default)]
@@ -118,7 +121,12 @@ impl Epoch {
 
 impl Library {
     fn restart(&self, epoch: &Epoch) -> bool {
-        let mut state = self.state.try_write_for(RESTART_PATIENCE);
+        let waits = lock(&self.waited_in_vain_at).is_none_or(|time| time.elapsed() >= IMPATIENCE);
+        let mut state =
+            if waits { self.state.try_write_for(RESTART_PATIENCE) } else { self.state.try_write() };
+        if waits && state.is_none() {
+            *lock(&self.waited_in_vain_at) = Some(Instant::now());
+        }
         if epoch.is_current() {
             state.iter_mut().for_each(|state| self.finalize(state));
             *lock(&self.restart_tried_at) = Some(Instant::now());
@@ -126,11 +134,11 @@ impl Library {
         !epoch.is_current()
     }
 
+    /// The caller looks again whether it has happened.
     fn initialize(&self) -> Result<(), DeviceError> {
-        let mut state = self.state.write();
-        if state.initialized {
-            return Ok(());
-        }
+        // Another thread may have got there first, and be in a call that hangs.
+        let state = self.state.try_write_for(RESTART_PATIENCE);
+        let Some(mut state) = state.filter(|state| !state.initialized) else { return Ok(()) };
         let failed = |error: Error| {
             DeviceError::Unavailable(format!(
                 "cannot start the module {}: {}",
@@ -175,6 +183,9 @@ mod tests {
         let hanging_call = library.state.read();
         assert!(!library.restart(&epoch));
         assert!(epoch.is_current() && library.state.try_read().is_some());
+        let waited_at = *lock(&library.waited_in_vain_at);
+        assert!(waited_at.is_some() && !library.restart(&epoch));
+        assert_eq!(*lock(&library.waited_in_vain_at), waited_at);
         drop(hanging_call);
         assert!(library.restart(&epoch) && !epoch.is_current());
     }

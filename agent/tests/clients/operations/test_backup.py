@@ -167,15 +167,19 @@ def test_a_backup_under_load_restores_every_earlier_write_on_the_same_token(scra
             assert secrets.get_secret_value(SecretId=f"s{number}")["SecretString"] == str(number)
 
 
-def test_a_faulty_token_does_not_make_a_ca_count_as_lost(scratch):
+@pytest.mark.parametrize(
+    ("fault", "words"), [("corrupt-signatures", "did not verify"), ("fail-decryption", "integrity")]
+)
+def test_a_faulty_token_does_not_make_a_key_count_as_lost(scratch, fault, words):
     token = FaultyToken(scratch / "token")
     with token.agent(scratch / "first") as first:
         first.cli("ca", "create", "Root")
+        first.cli("key", "create", "app")
         first.cli("backup", scratch / "backup")
     second = token.agent(scratch / "second")
-    token.set("corrupt-signatures")
-    assert "did not verify" in restore_error(second, scratch / "backup")
-    token.clear("corrupt-signatures")
+    token.set(fault)
+    assert words in restore_error(second, scratch / "backup", "--accept-loss")
+    token.clear(fault)
     restore(second, scratch / "backup")
     with second:
         assert_signs(second, "Root")

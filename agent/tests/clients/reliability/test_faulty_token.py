@@ -204,7 +204,12 @@ def test_repeated_crashes_leave_a_token_without_flags_its_last_try(scratch, toke
         failure = agent.start_failure()
         assert "no PIN was sent" in failure
     assert token.recorded("logins") == ["wrong", "wrong"]
+    command = (BINARY, "doctor", "--config", agent.config_file)
+    examined = run(*command, env=os.environ | token.environment, check=False)
+    assert examined.returncode == 1
+    assert "no PIN was sent" in examined.stdout
 
+    token.clear("vague-pin-errors")  # The failures that it now shows are not the right PIN's.
     token.pin_file.write_text(token.pin)
     os.remove(failure.split()[-1])
     with agent:
