@@ -223,7 +223,7 @@ impl RecycleBin {
 
     async fn require_create(&self, call: &Call, item: &Item, name: &str) -> Result<(), ApiError> {
         match item.resource_type {
-            ResourceType::Secret => self.secrets.require_create(call, item, name),
+            ResourceType::Secret => self.secrets.require_create(call, item, name).await,
             ResourceType::KvSecret => self.kv.require_create(call, item, name).await,
             ResourceType::Key => {
                 call.require("keyward:CreateKey", &admin::new_key(&self.core, &call.region, name))

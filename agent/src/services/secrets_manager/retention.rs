@@ -129,11 +129,18 @@ impl Secret {
 
 impl SecretsManager {
     /// Refuses a caller who could not create the secret under `name`. Its own policy has no say.
-    pub fn require_create(&self, call: &Call, item: &Item, name: &str) -> Result<(), ApiError> {
+    pub async fn require_create(
+        &self,
+        call: &Call,
+        item: &Item,
+        name: &str,
+    ) -> Result<(), ApiError> {
         let secret = Secret { policy: None, ..Secret::from_item(item, Some(name), call.now)? };
         let asked = Resource::default()
             .with_request_tags(&secret.tags)
-            .with_key("secretsmanager:Name", name);
+            .with_key("secretsmanager:Name", name)
+            .with_optional_key("secretsmanager:Description", secret.description.as_ref());
+        let asked = self.with_chosen_key(asked, &call.region, secret.kms_key_id.as_deref()).await?;
         call.require(
             "secretsmanager:CreateSecret",
             &self.resource(call, name, Some(&secret), asked),

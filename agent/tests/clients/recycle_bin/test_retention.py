@@ -465,6 +465,27 @@ def test_a_new_name_needs_the_right_to_create_it(shared, path, action, folder, r
     assert (thing.read(theirs), thing.read(mine)) == (None, "old")
 
 
+def test_a_secrets_new_name_is_checked_with_its_key(shared):
+    add_rule(shared, "SECRET")
+    allowed, other = Secret(shared), Secret(shared)
+    key = f"alias/{allowed.name}"
+    shared.cli("key", "create", allowed.name)
+    allowed.create(KmsKeyId=key)
+    other.create()
+    creating = {"Effect": "Allow", "Action": "secretsmanager:CreateSecret", "Resource": "*"}
+    shared.create_user(
+        allowed.name,
+        {"Effect": "Allow", "Action": "keyward:Re*Retained", "Resource": "*"},
+        creating | {"Condition": {"StringEquals": {"secretsmanager:KmsKeyId": key}}},
+    )
+    with Raw(shared, shared.url, shared.cli_json("user", "token", allowed.name)["Token"]) as call:
+        for secret, expected in ((allowed, "old"), (other, None)):
+            secret.delete()
+            name = f"{secret.name}-new"
+            call.attempt("Keyward.RestoreRetained", {"Id": secret.item()["Id"], "Name": name})
+            assert secret.read(name) == expected
+
+
 def test_a_restored_kv_version_overwrites_no_other_data(shared):
     class Imported(KvKey):
         def create(self, value="old", oldest=1):
