@@ -7,17 +7,17 @@ import statistics
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
 import scale
 import workloads
-from load import Request, Result, Work
+from load import Request, Result, Work, in_turn
 from servers import RELEASE, Keyward, OpenBao, Postgres, Server
 
-PARTS = ("floors", "openbao", "keyward", "postgres", "scale")
+PARTS = ("floors", "openbao", "devices", "postgres", "scale")
 FLOORS = RELEASE / "keyward-floors"
 SERVICE = {"Service": "rolesanywhere.amazonaws.com"}
 
@@ -28,13 +28,23 @@ class Bench:
         self.results: dict[str, Result] = {}
         self.figures: dict[str, float] = {}
 
-    def time(self, name: str, work: Work, also_alone: bool = False) -> None:
-        for label, connections in {name: 32, f"{name}, alone": 1}.items():
+    def time(self, works: Mapping[str, Work], also_alone: bool = False) -> None:
+        for suffix, connections in {"": 32, ", alone": 1}.items():
             if connections > 1 or also_alone:
-                result = work.measure(connections, self.options.seconds, self.options.runs)
-                self.results[label] = result
-                latency = f"median {result.median_ms:7.2f} ms, p99 {result.p99_ms:7.2f} ms"
-                print(f"{label:44}{result.rate:10,.0f} /s  {latency}", flush=True)
+                runs = [work.runs(connections, self.options.seconds) for work in works.values()]
+                for name, result in zip(works, in_turn(runs, self.options.runs), strict=True):
+                    self.report(name + suffix, result)
+
+    def time_against_device(self, name: str, work: Work, kind: str) -> None:
+        runs = [work.runs(32, self.options.seconds), raw_signing(kind)]
+        result, raw = in_turn(runs, self.options.runs)
+        self.report(name, result)
+        self.note(f"Raw signatures a second, {kind}", raw.rate)
+
+    def report(self, name: str, result: Result) -> None:
+        self.results[name] = result
+        latency = f"median {result.median_ms:7.2f} ms, p99 {result.p99_ms:7.2f} ms"
+        print(f"{name:44}{result.rate:10,.0f} /s  {latency}", flush=True)
 
     def note(self, name: str, value: float) -> None:
         self.figures[name] = value
@@ -48,11 +58,10 @@ class Bench:
         self.note(f"{name} read beside a writer, /s", reading.result().rate)
 
     def floors(self) -> None:
-        for kind in ("p256", "rsa2048", "swtpm"):
-            rates = (subprocess.check_output([FLOORS, kind]) for _ in range(self.options.runs))
-            self.note(f"Raw signatures a second, {kind}", statistics.median(map(float, rates)))
+        (raw,) = in_turn([raw_signing("p256")], self.options.runs)
+        self.note("Raw signatures a second, p256", raw.rate)
         with floor_server("hyper") as url:
-            self.time("Bare hyper", Work(url, [Request("GET", "/")], "x" * 1300))
+            self.time({"Bare hyper": Work(url, [Request("GET", "/")], "x" * 1300)})
         with (self.root / "synced").open("ab", buffering=0) as file:
             started = time.perf_counter()
             for _ in range(200):
@@ -61,50 +70,48 @@ class Bench:
         self.note("Append and sync, µs", (time.perf_counter() - started) / 200 * 1e6)
 
     def openbao(self) -> None:
-        with OpenBao(self.root / "openbao") as server:
-            self.note("OpenBao idle, MB", server.megabytes())
-            self.note("OpenBao idle and not from files, MB", server.megabytes("RssAnon"))
-            read = workloads.kv_read(server)
-            self.time("OpenBao read", read, also_alone=True)
-            self.time("OpenBao write", workloads.kv_write(server), also_alone=True)
-            self.read_beside_a_writer("OpenBao", read, server)
-            self.time("OpenBao issue", workloads.bao_issue(server), also_alone=True)
-            self.note("OpenBao peak, MB", server.megabytes("VmHWM"))
-
-    def keyward(self) -> None:
-        with Keyward(self.root / "keyward") as server:
-            server.cli("ca", "create", "Root")  # OpenBao has one by now, too.
-            self.note("Keyward idle, MB", server.megabytes())
-            self.note("Keyward idle and not from files, MB", server.megabytes("RssAnon"))
-            read = workloads.kv_read(server)
-            self.time("Keyward read", read, also_alone=True)
-            self.time("Keyward GetSecretValue", workloads.secret_read(server))
-            self.time("Keyward write", workloads.kv_write(server), also_alone=True)
-            self.read_beside_a_writer("Keyward", read, server)
-            issue = workloads.issue(server, "P-256")
-            self.time("Keyward issue", issue, also_alone=True)
-            rsa = workloads.issue(server, "RSA", "--key-algorithm", "RSA_2048")
-            self.time("Keyward issue, RSA-2048", rsa)
-            self.note("Keyward peak, MB", server.megabytes("VmHWM"))
-            self.note("Helper, ms", helper_milliseconds(server, workloads.authority_of(issue)))
-            starts = [server.restart(scale.NO_KEY_CACHE) for _ in range(5)]
+        with OpenBao(self.root / "openbao") as bao, Keyward(self.root / "keyward") as agent:
+            servers = {"OpenBao": bao, "Keyward": agent}
+            agent.cli("ca", "create", "Root")  # OpenBao has one by now, too.
+            for name, server in servers.items():
+                self.note(f"{name} idle, MB", server.megabytes())
+                self.note(f"{name} idle and not from files, MB", server.megabytes("RssAnon"))
+            reads = {f"{name} read": workloads.kv_read(server) for name, server in servers.items()}
+            secret_read = {"Keyward GetSecretValue": workloads.secret_read(agent)}
+            self.time(reads | secret_read, also_alone=True)
+            writes = {f"{name} write": workloads.kv_write(each) for name, each in servers.items()}
+            self.time(writes, also_alone=True)
+            for name, server in servers.items():
+                self.read_beside_a_writer(name, reads[f"{name} read"], server)
+            issue = workloads.issue(agent, "P-256")
+            issues = {"OpenBao issue": workloads.bao_issue(bao), "Keyward issue": issue}
+            self.time(issues, also_alone=True)
+            for name, server in servers.items():
+                self.note(f"{name} peak, MB", server.megabytes("VmHWM"))
+            self.note("Helper, ms", helper_milliseconds(agent, workloads.authority_of(issue)))
+            starts = [agent.restart(scale.NO_KEY_CACHE) for _ in range(5)]
             self.note("Start to first reply, ms", statistics.median(starts))
-            self.time("Keyward read, key not cached", read)
-            with floor_server("tpm") as tcti:
-                server.restart(f'[devices.tpm]\ntpm = "{tcti}"')
-                self.time("Keyward issue, swtpm", workloads.issue(server, "TPM", "--device", "tpm"))
-                server.cli("audit", "verify")
-                server.stop()
+            self.time({"Keyward read, key not cached": reads["Keyward read"]})
+            agent.cli("audit", "verify")
+
+    def devices(self) -> None:
+        with Keyward(self.root / "devices") as agent, floor_server("tpm") as tcti:
+            rsa = workloads.issue(agent, "RSA", "--key-algorithm", "RSA_2048")
+            self.time_against_device("Keyward issue, RSA-2048", rsa, "rsa2048")
+            agent.restart(f'[devices.tpm]\ntpm = "{tcti}"')
+            issue = workloads.issue(agent, "TPM", "--device", "tpm")
+            self.time_against_device("Keyward issue, swtpm", issue, "swtpm")
+            agent.stop()
 
     def postgres(self) -> None:
         with (
             Postgres(self.root / "postgres") as database,
             Keyward(self.root / "first", database.keys()) as first,
         ):
-            self.time("PostgreSQL read", workloads.kv_read(first), also_alone=True)
-            self.time("PostgreSQL GetSecretValue", workloads.secret_read(first))
-            self.time("PostgreSQL write", workloads.kv_write(first), also_alone=True)
-            self.time("PostgreSQL issue", workloads.issue(first, "P-256"), also_alone=True)
+            self.time({"PostgreSQL read": workloads.kv_read(first)}, also_alone=True)
+            self.time({"PostgreSQL GetSecretValue": workloads.secret_read(first)})
+            self.time({"PostgreSQL write": workloads.kv_write(first)}, also_alone=True)
+            self.time({"PostgreSQL issue": workloads.issue(first, "P-256")}, also_alone=True)
             with (
                 Keyward(self.root / "second", database.keys(), first) as second,
                 Keyward(self.root / "third", database.keys(), first) as third,
@@ -150,6 +157,17 @@ class Bench:
                 ratio = known[first] / known[second]
                 verdict = "holds" if ratio >= target else "MISSED"
                 print(f"{first + ' / ' + second:64}{ratio:7.2f}×  target {target}×: {verdict}")
+
+
+def raw_signing(kind: str) -> Iterator[Result]:
+    while True:
+        yield Result(float(subprocess.check_output([FLOORS, kind])))
+
+
+def processor_ticks() -> tuple[int, int]:
+    """Those that the host of a virtual machine gave to others, and all."""
+    ticks = [int(count) for count in Path("/proc/stat").read_text().split()[1:9]]
+    return ticks[-1], sum(ticks)
 
 
 @contextmanager
@@ -200,15 +218,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--seconds", type=int, default=3, help="of each run")
-    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--large", type=int, default=1_000_000, help="at least 110,000")
     options = parser.parse_args()
     # Not /tmp, which may be in memory.
     with tempfile.TemporaryDirectory(prefix="kw-", dir="/var/tmp") as root:
         os.chmod(root, 0o755)
         bench = Bench(Path(root), options)
+        stolen_before, all_before = processor_ticks()
         for part in options.only:
             getattr(bench, part)()
+        stolen, total = processor_ticks()
+        share = (stolen - stolen_before) / (total - all_before)
+        bench.note("Processor time taken by the host, %", 100 * share)
         bench.compare()
 
 

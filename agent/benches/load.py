@@ -2,10 +2,13 @@
 
 import http.client
 import json
+import os
 import statistics
 import subprocess
 import tempfile
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -46,8 +49,8 @@ class Request:
 @dataclass
 class Result:
     rate: float
-    median_ms: float
-    p99_ms: float
+    median_ms: float = 0
+    p99_ms: float = 0
 
 
 @dataclass
@@ -73,11 +76,28 @@ class Work:
             raise OSError(f"wrong replies to {self.requests[0].path}:\n{output}")
         return Result(**figures)
 
-    def measure(self, connections: int, seconds: int, runs: int) -> Result:
+    def runs(self, connections: int, seconds: int) -> Iterator[Result]:
         self.run(connections, 1, checks_bodies=True)
-        results = [self.run(connections, seconds) for _ in range(runs)]
-        return Result(
-            statistics.median(result.rate for result in results),
-            statistics.median(result.median_ms for result in results),
-            statistics.median(result.p99_ms for result in results),
-        )
+        while True:
+            yield self.run(connections, seconds)
+
+    def measure(self, connections: int, seconds: int, runs: int) -> Result:
+        return medians(list(islice(self.runs(connections, seconds), runs)))
+
+
+def in_turn(contenders: Sequence[Iterator[Result]], rounds: int) -> list[Result]:
+    """One run of each in every round, so that a slow minute of the machine slows them alike."""
+    results: list[list[Result]] = [[] for _ in contenders]
+    for _ in range(rounds):
+        for runs, own in zip(contenders, results, strict=True):
+            os.sync()  # Or one would wait for what the last has left unwritten.
+            own.append(next(runs))
+    return [medians(own) for own in results]
+
+
+def medians(results: Sequence[Result]) -> Result:
+    return Result(
+        statistics.median(result.rate for result in results),
+        statistics.median(result.median_ms for result in results),
+        statistics.median(result.p99_ms for result in results),
+    )
