@@ -87,7 +87,7 @@ impl Authenticator {
 
     /// Credentials in the request come before the peer's, and bad ones never fall back to those.
     ///
-    /// Every commit empties the caches, so a removed key or a changed policy holds at the next request.
+    /// The caches follow every commit, so a removed key or a changed policy holds at the next request.
     /// `credential` receives the id of what was presented, for the audit log, even on failure.
     pub async fn authenticate(
         &self,

@@ -46,9 +46,14 @@ impl Label {
 pub fn encode(label: Label, der: &[u8]) -> String {
     const BYTES_PER_LINE: usize = 48;
     let label = label.spellings()[0];
-    let lines: String =
-        der.chunks(BYTES_PER_LINE).map(|line| STANDARD.encode(line) + "\n").collect();
-    format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n")
+    let mut text = String::with_capacity(der.len() * 3 / 2 + 100);
+    text.extend(["-----BEGIN ", label, "-----\n"]);
+    for line in der.chunks(BYTES_PER_LINE) {
+        STANDARD.encode_string(line, &mut text);
+        text.push('\n');
+    }
+    text.extend(["-----END ", label, "-----\n"]);
+    text
 }
 
 pub fn decode_one(label: Label, input: &[u8]) -> Result<Vec<u8>, Malformed> {

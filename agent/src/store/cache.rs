@@ -1,10 +1,13 @@
-//! Results of reads, kept until anything at all is committed. Nothing else ever invalidates them.
+//! Results of reads, kept until a commit may have changed them. Nothing else ever invalidates them.
+//!
+//! On SQLite that is a commit to a table which they were read from, and on PostgreSQL any commit.
 
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::sync::{Arc, Mutex};
 
-use super::{Store, StoreError, Tx};
+use super::changes::Tables;
+use super::{Driver, Store, StoreError, Tx};
 use crate::sync::lock;
 
 const CAPACITY_BYTES: usize = 8 << 20;
@@ -20,19 +23,20 @@ pub struct Cache<K, V> {
 
 struct Entries<K, V> {
     generation: u64,
+    tables: Tables,
     bytes: usize,
     values: HashMap<K, Arc<V>>,
 }
 
 impl<K, V> Cache<K, V> {
     pub fn new(weigh: fn(&V) -> usize) -> Self {
-        Self { weigh, entries: Mutex::new(Entries::empty(0)) }
+        Self { weigh, entries: Mutex::new(Entries::empty()) }
     }
 }
 
 impl<K, V> Entries<K, V> {
-    fn empty(generation: u64) -> Self {
-        Self { generation, bytes: 0, values: HashMap::new() }
+    fn empty() -> Self {
+        Self { generation: 0, tables: Tables::NONE, bytes: 0, values: HashMap::new() }
     }
 }
 
@@ -50,23 +54,34 @@ impl Store {
         E: From<StoreError> + Send + 'static,
     {
         // Taken before the snapshot, so that no result is filed under a later generation than its own.
-        let generation = self.generation().await?;
+        let generation = match &self.driver {
+            Driver::Sqlite(_) => self.writer.commits().finished(),
+            Driver::Postgres(shared) => shared.generation().await?,
+        };
+        let still_holds = |filed, tables| match self.driver {
+            Driver::Sqlite(_) => self.writer.commits().are_unchanged_since(filed, tables),
+            Driver::Postgres(_) => filed == generation,
+        };
         {
             let entries = lock(&cache.entries);
-            if let Some(value) =
-                entries.values.get(&key).filter(|_| generation == Some(entries.generation))
+            if let Some(value) = entries.values.get(&key)
+                && still_holds(entries.generation, entries.tables)
             {
                 return Ok(value.clone());
             }
         }
-        let (value, key) =
-            self.look_up(move |tx| work(tx, &key).map(|value| (Arc::new(value), key))).await?;
+        let read = move |tx: &Tx<'_>| {
+            let (value, tables) = tx.with_tables_read(|| work(tx, &key));
+            value.map(|value| (Arc::new(value), key, tables))
+        };
+        let (value, key, tables) = self.look_up(read).await?;
         let bytes = ENTRY_BYTES + (cache.weigh)(&value);
-        if let Some(generation) = generation.filter(|_| bytes < CAPACITY_BYTES / 16) {
+        if bytes < CAPACITY_BYTES / 16 && still_holds(generation, tables) {
             let mut entries = lock(&cache.entries);
-            if generation != entries.generation {
-                *entries = Entries::empty(generation);
+            if !still_holds(entries.generation, entries.tables) {
+                *entries = Entries::empty();
             }
+            (entries.generation, entries.tables) = (generation, entries.tables | tables);
             // Once it is full it keeps what it has, since starting again would cost more than it saves.
             if entries.bytes + bytes <= CAPACITY_BYTES
                 && entries.values.insert(key, value.clone()).is_none()
@@ -75,5 +90,27 @@ impl Store {
             }
         }
         Ok(value)
+    }
+
+    /// As [`Store::cached`], for what each write needs first. That it is absent is not kept.
+    pub async fn cached_for_writes<K, V>(
+        &self,
+        cache: &Cache<K, V>,
+        key: K,
+        find: impl FnOnce(&Tx<'_>, &K) -> Result<Option<V>, StoreError> + Send + 'static,
+    ) -> Result<Option<Arc<V>>, StoreError>
+    where
+        K: Eq + Hash + Send + 'static,
+        V: Send + Sync + 'static,
+    {
+        // On PostgreSQL the write itself would empty the cache.
+        if self.shared().is_some() {
+            return Ok(self.look_up(move |tx| find(tx, &key)).await?.map(Arc::new));
+        }
+        match self.cached(cache, key, |tx, key| find(tx, key)?.ok_or(None)).await {
+            Ok(found) => Ok(Some(found)),
+            Err(None) => Ok(None),
+            Err(Some(error)) => Err(error),
+        }
     }
 }

@@ -48,6 +48,11 @@ pub fn apply(connection: &dyn Connection) -> Result<(), StoreError> {
     Ok(())
 }
 
+pub fn table_names() -> impl Iterator<Item = &'static str> {
+    let definitions = MIGRATIONS.iter().flat_map(|script| script.split("CREATE TABLE ").skip(1));
+    definitions.filter_map(|definition| definition.split_whitespace().next())
+}
+
 pub fn is_current(tx: &Tx<'_>) -> Result<bool, StoreError> {
     Ok(version(tx)? == MIGRATIONS.len())
 }

@@ -3,6 +3,7 @@
 //! Services see [`Tx`] and write SQL that SQLite and PostgreSQL both accept, with `$1` parameters.
 
 mod cache;
+mod changes;
 mod connection;
 mod lock;
 mod membership;
@@ -164,14 +165,6 @@ impl Store {
         match self.driver {
             Driver::Sqlite(_) => self.readers.run(work),
             Driver::Postgres(_) => self.readers.clone().run_in_turn(work).await,
-        }
-    }
-
-    /// Changes with every commit, by any agent. `None` while it cannot be told.
-    async fn generation(&self) -> Result<Option<u64>, StoreError> {
-        match &self.driver {
-            Driver::Sqlite(_) => Ok(self.writer.generation()),
-            Driver::Postgres(shared) => shared.generation().await.map(Some),
         }
     }
 

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::fmt::Display;
 use std::str::FromStr;
 
+use super::changes::Tables;
 use super::connection::{Cells, Connection};
 use super::{Column, Param, StoreError};
 
@@ -11,11 +12,24 @@ use super::{Column, Param, StoreError};
 pub struct Tx<'a> {
     connection: &'a dyn Connection,
     pub(super) has_erased: Cell<bool>,
+    pub(super) changed: Cell<Tables>,
+    /// `None` unless a cache needs to know.
+    read: Cell<Option<Tables>>,
 }
 
 impl<'a> Tx<'a> {
     pub(super) fn new(connection: &'a dyn Connection) -> Self {
-        Self { connection, has_erased: Cell::new(false) }
+        Self {
+            connection,
+            has_erased: false.into(),
+            changed: Tables::NONE.into(),
+            read: None.into(),
+        }
+    }
+
+    pub(super) fn with_tables_read<T>(&self, work: impl FnOnce() -> T) -> (T, Tables) {
+        self.read.set(Some(Tables::NONE));
+        (work(), self.read.take().unwrap_or(Tables::NONE))
     }
 
     /// For the rows that belong to one of the agents that share a database.
@@ -25,7 +39,11 @@ impl<'a> Tx<'a> {
 
     /// Returns the number of rows changed. SQL is `'static` so that input cannot become part of it.
     pub fn execute(&self, sql: &'static str, params: &[&dyn Param]) -> Result<usize, StoreError> {
-        self.connection.execute(sql, params)
+        let outcome = self.connection.execute(sql, params);
+        if !matches!(outcome, Ok(0)) {
+            self.note_tables(sql);
+        }
+        outcome
     }
 
     /// As `execute`, for removing something that must also leave the write-ahead log.
@@ -40,6 +58,7 @@ impl<'a> Tx<'a> {
         params: &[&dyn Param],
         read: impl Fn(&Row<'_>) -> Result<T, StoreError>,
     ) -> Result<Vec<T>, StoreError> {
+        self.note_tables(sql);
         let mut items = Vec::new();
         self.connection.query(sql, params, &mut |cells| {
             items.push(read(&Row(cells))?);
@@ -54,6 +73,7 @@ impl<'a> Tx<'a> {
         params: &[&dyn Param],
         read: impl FnOnce(&Row<'_>) -> Result<T, StoreError>,
     ) -> Result<Option<T>, StoreError> {
+        self.note_tables(sql);
         let (mut read, mut item) = (Some(read), None);
         self.connection.query(sql, params, &mut |cells| {
             item = read.take().map(|read| read(&Row(cells))).transpose()?;
@@ -83,6 +103,11 @@ impl<'a> Tx<'a> {
         params: &[&dyn Param],
     ) -> Result<Vec<T>, StoreError> {
         self.all(sql, params, Row::first_column)
+    }
+
+    fn note_tables(&self, sql: &str) {
+        self.changed.set(self.changed.get() | Tables::changed_by(sql));
+        self.read.set(self.read.get().map(|earlier| earlier | Tables::read_by(sql)));
     }
 }
 

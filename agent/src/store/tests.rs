@@ -158,3 +158,49 @@ async fn a_cached_read_lasts_until_the_next_commit() {
     store.write(|tx| insert(tx, 1)).await.unwrap();
     assert_eq!((*first, *count().await.unwrap()), (0, 2));
 }
+
+#[tokio::test]
+async fn a_cached_read_outlasts_commits_to_other_tables_only() {
+    const REVOKE: &str = "INSERT INTO revoked_serials (serial) VALUES ($1)";
+    let ((_dir, store), cache) = (with_table().await, Cache::new(|_| 0));
+    let count = |sql: &'static str| store.cached(&cache, sql, |tx, sql| tx.count(sql, &[]));
+    let (users, serials) = ("SELECT count(*) FROM users", "SELECT count(*) FROM revoked_serials");
+
+    let first = count(users).await.unwrap();
+    store.write(|tx| tx.execute(REVOKE, &[&"1"])).await.unwrap();
+    store.write(|tx| tx.execute("DELETE FROM users", &[])).await.unwrap();
+    assert_eq!(*count(serials).await.unwrap(), 1);
+    assert!(Arc::ptr_eq(&first, &count(users).await.unwrap()));
+
+    store.write(|tx| tx.execute(REVOKE, &[&"2"])).await.unwrap();
+    assert_eq!(*count(users).await.unwrap(), 0);
+    assert_eq!(*count(serials).await.unwrap(), 2);
+    let delete = "DELETE FROM revoked_serials RETURNING serial";
+    store.write(|tx| tx.values::<String>(delete, &[])).await.unwrap();
+    assert_eq!(*count(serials).await.unwrap(), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cache_that_others_keep_filling_never_hides_a_commit() {
+    let ((_dir, store), cache) = (with_table().await, Arc::new(Cache::new(|_| 0)));
+    let count = async |store: &Store, cache: &Cache<(), i64>| {
+        let select = "SELECT count(*) FROM revoked_serials";
+        *store.cached(cache, (), |tx, ()| tx.count(select, &[])).await.unwrap()
+    };
+    let others = [(); 2].map(|()| {
+        let (store, cache) = (store.clone(), cache.clone());
+        tokio::spawn(async move {
+            while count(&store, &cache).await < 200 {
+                tokio::task::yield_now().await;
+            }
+        })
+    });
+    for number in 1..=200 {
+        let insert = "INSERT INTO revoked_serials (serial) VALUES ($1)";
+        store.write(move |tx| tx.execute(insert, &[&number.to_string()])).await.unwrap();
+        assert_eq!(count(&store, &cache).await, number);
+    }
+    for other in others {
+        other.await.unwrap();
+    }
+}

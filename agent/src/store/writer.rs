@@ -2,10 +2,11 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::sync::{mpsc, oneshot};
 
+use super::changes::Commits;
 use super::connection::Connection;
 use super::work::{Outcome, Work};
 use super::{StoreError, Tx};
@@ -31,8 +32,7 @@ pub struct Writer {
 struct Flags {
     last_commit_failed: AtomicBool,
     log_holds_erased: AtomicBool,
-    /// Odd during a commit.
-    generation: AtomicU64,
+    commits: Commits,
 }
 
 impl Writer {
@@ -42,7 +42,7 @@ impl Writer {
         let flags = Arc::new(Flags {
             last_commit_failed: false.into(),
             log_holds_erased: true.into(),
-            generation: 0.into(),
+            commits: Commits::new(),
         });
         let shared = flags.clone();
         let thread = std::thread::Builder::new().name("store-writer".into());
@@ -66,8 +66,8 @@ impl Writer {
         QUEUE_LENGTH - self.queue.capacity()
     }
 
-    pub fn generation(&self) -> Option<u64> {
-        Some(self.flags.generation.load(Ordering::SeqCst)).filter(|number| number.is_multiple_of(2))
+    pub fn commits(&self) -> &Commits {
+        &self.flags.commits
     }
 
     pub fn last_commit_failed(&self) -> bool {
@@ -110,7 +110,7 @@ fn serve(connection: Box<dyn Connection>, mut queue: mpsc::Receiver<Job>, flags:
         }
         if !writes.is_empty() {
             let tx = Tx::new(&*connection);
-            let (outcome, answers) = commit(&*connection, &tx, writes, &flags.generation);
+            let (outcome, answers) = commit(&*connection, &tx, writes, &flags.commits);
             flags.log_holds_erased.fetch_or(tx.has_erased.get(), Ordering::SeqCst);
             flags.last_commit_failed.store(outcome.is_err(), Ordering::Relaxed);
             // A refusal may rest on an earlier write in the batch, so it too has waited for the commit.
@@ -132,7 +132,7 @@ fn commit(
     connection: &dyn Connection,
     tx: &Tx<'_>,
     writes: Vec<(Work, Reply)>,
-    generation: &AtomicU64,
+    commits: &Commits,
 ) -> (Result<(), StoreError>, Vec<(Reply, Answer)>) {
     let run = |sql| connection.control(sql);
     let (mut state, mut answers) = (connection.begin_writing(), Vec::new());
@@ -149,9 +149,7 @@ fn commit(
         }
         state = state.and_then(|()| run("RELEASE one_write"));
     }
-    generation.fetch_add(1, Ordering::SeqCst);
-    state = state.and_then(|()| connection.commit());
-    generation.fetch_add(1, Ordering::SeqCst);
+    state = state.and_then(|()| commits.make(tx.changed.get(), || connection.commit()));
     if state.is_err()
         && let Err(error) = connection.roll_back()
     {

@@ -25,7 +25,7 @@ use super::{DataKey, Device, DeviceError, KeyError, WrappingKey};
 use crate::clock::SharedClock;
 use crate::random;
 use crate::secret::Secret;
-use crate::store::{Store, Tx};
+use crate::store::{Cache, Store, Tx};
 use crate::sync::{KeyedLocks, lock};
 
 pub struct Envelope {
@@ -33,6 +33,8 @@ pub struct Envelope {
     registry: Registry,
     clock: SharedClock,
     cache: Mutex<KeyCache>,
+    /// By region and alias.
+    managed: Cache<(String, &'static str), KeyVersion>,
     creating: KeyedLocks,
     pub rotation_started: Arc<Notify>,
 
@@ -55,6 +57,7 @@ impl Envelope {
             registry,
             clock,
             cache,
+            managed: Cache::new(|version| version.held.key.blob.len()),
             creating: KeyedLocks::default(),
             rotation_started: Arc::default(),
 
@@ -71,15 +74,20 @@ impl Envelope {
         alias: &'static str,
     ) -> Result<KeyVersion, KeyError> {
         let find = || {
-            let region = region.to_owned();
-            self.store.look_up(move |tx| NamedKey::with_alias(tx, &region, alias))
+            self.store.cached_for_writes(
+                &self.managed,
+                (region.to_owned(), alias),
+                |tx, (region, alias)| {
+                    Ok(NamedKey::with_alias(tx, region, alias)?.map(|key| key.current))
+                },
+            )
         };
         if let Some(key) = find().await? {
-            return Ok(key.current);
+            return Ok(Arc::unwrap_or_clone(key));
         }
         let _creating = self.creating.lock((region, alias)).await;
         match find().await? {
-            Some(key) => Ok(key.current),
+            Some(key) => Ok(Arc::unwrap_or_clone(key)),
             None => Ok(self
                 .create_key(
                     region,

@@ -76,6 +76,17 @@ impl Authority {
         }
     }
 
+    /// About the bytes that it takes in a cache. A certificate is also kept in parsed form.
+    pub fn weight(&self) -> usize {
+        let chain =
+            self.chain.iter().flat_map(|chain| chain.parents().iter().chain([chain.certificate()]));
+        let texts = self.tags.keys().chain(self.tags.values()).chain([&self.csr]).map(String::len);
+        texts
+            .chain(chain.map(|certificate| 3 * certificate.as_der().len()))
+            .chain(self.policy.iter().map(Policy::weight))
+            .sum()
+    }
+
     pub fn name(&self) -> &str {
         self.settings.configuration.subject.common_name.as_deref().unwrap_or(&self.id)
     }

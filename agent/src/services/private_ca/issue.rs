@@ -150,16 +150,20 @@ impl PrivateCa {
             requested_by: call.caller.arn.clone(),
             revocation: None,
         };
+        let (id, arn) = (authority.id.clone(), self.arn(authority));
         // If the CA was disabled meanwhile, or a twin request won, this certificate never leaves.
-        self.change(authority, move |tx, authority| {
-            check_state(&authority, template, record.issued_at)?;
-            if let Some(earlier) = issued_before(tx, &authority.id, &idempotency)? {
+        let put_on_record = move |tx: &Tx<'_>| {
+            if !Authority::is_enabled(tx, &id)? {
+                let authority = Authority::find(tx, &id)?.ok_or_else(|| no_such_authority(&arn))?;
+                check_state(&authority, template, record.issued_at)?;
+            }
+            if let Some(earlier) = issued_before(tx, &id, &idempotency)? {
                 return Ok(earlier);
             }
             idempotency.remember(tx, &record.serial.to_string())?;
-            Ok(certificates::insert(tx, &authority.id, record, &search_names)?)
-        })
-        .await
+            Ok(certificates::insert(tx, &id, record, &search_names)?)
+        };
+        self.core.store.write(put_on_record).await
     }
 
     fn check_draft(

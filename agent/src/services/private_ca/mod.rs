@@ -38,7 +38,7 @@ use crate::aws::ApiError;
 use crate::aws::arn::Arn;
 use crate::pki::certificate::Certificate;
 use crate::pki::chain::Chain;
-use crate::store::{StoreError, Tx};
+use crate::store::{Cache, StoreError, Tx};
 
 /// For the operations whose reference lists it. The others have only the common validation error.
 const INVALID_ARGS: &str = "InvalidArgsException";
@@ -93,6 +93,8 @@ pub struct Options {
 pub struct PrivateCa {
     core: Arc<Core>,
     options: Options,
+    /// By id.
+    authorities: Cache<String, Authority>,
     buckets: buckets::Buckets,
     ocsp: ocsp::Responder,
     pub(super) crls: crls::Crls,
@@ -105,6 +107,7 @@ impl PrivateCa {
             buckets: buckets::Buckets::in_dir(&core.data_dir),
             core,
             options,
+            authorities: Cache::new(Authority::weight),
             ocsp: Default::default(),
             crls: Default::default(),
             reports: Default::default(),
@@ -127,7 +130,7 @@ impl PrivateCa {
         arn: &str,
         request: Resource,
     ) -> Result<Authority, ApiError> {
-        self.authorized_also(call, arn, request, None).await
+        self.authorized_also(call, arn, request, None).await.map(Arc::unwrap_or_clone)
     }
 
     /// As [`Self::authorized`], for a call that implies a second action.
@@ -137,9 +140,13 @@ impl PrivateCa {
         arn: &str,
         request: Resource,
         also: Option<&str>,
-    ) -> Result<Authority, ApiError> {
+    ) -> Result<Arc<Authority>, ApiError> {
         let id = authority_id(arn)?.to_owned();
-        let found = self.core.store.look_up(move |tx| Authority::find(tx, &id)).await?;
+        let found = self
+            .core
+            .store
+            .cached_for_writes(&self.authorities, id, |tx, id| Authority::find(tx, id))
+            .await?;
         let found = found.filter(|authority| {
             authority.region == call.region
                 && self.arn(authority) == arn

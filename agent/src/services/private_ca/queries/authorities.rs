@@ -15,6 +15,13 @@ impl Authority {
         })
     }
 
+    /// Whether it exists, and is neither disabled, deleted nor without its key.
+    pub fn is_enabled(tx: &Tx<'_>, id: &str) -> Result<bool, StoreError> {
+        let select = "SELECT count(*) FROM authorities
+                      WHERE id = $1 AND is_retained = 0 AND disabled = 0 AND is_key_lost = 0 AND restorable_until IS NULL";
+        Ok(tx.count(select, &[&id])? > 0)
+    }
+
     /// In order of creation, after the position `(created_at, id)`.
     pub fn page(
         tx: &Tx<'_>,
