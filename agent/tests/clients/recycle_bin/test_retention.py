@@ -470,8 +470,7 @@ def test_a_secrets_new_name_is_checked_with_its_key(shared):
     allowed, other = Secret(shared), Secret(shared)
     key = f"alias/{allowed.name}"
     shared.cli("key", "create", allowed.name)
-    allowed.create(KmsKeyId=key)
-    other.create()
+    allowed.sm.update_secret(SecretId=allowed.name, KmsKeyId=key)
     creating = {"Effect": "Allow", "Action": "secretsmanager:CreateSecret", "Resource": "*"}
     shared.create_user(
         allowed.name,
@@ -479,11 +478,16 @@ def test_a_secrets_new_name_is_checked_with_its_key(shared):
         creating | {"Condition": {"StringEquals": {"secretsmanager:KmsKeyId": key}}},
     )
     with Raw(shared, shared.url, shared.cli_json("user", "token", allowed.name)["Token"]) as call:
-        for secret, expected in ((allowed, "old"), (other, None)):
+
+        def restore(secret):
             secret.delete()
-            name = f"{secret.name}-new"
-            call.attempt("Keyward.RestoreRetained", {"Id": secret.item()["Id"], "Name": name})
-            assert secret.read(name) == expected
+            request = {"Id": secret.item()["Id"], "Name": f"{secret.name}-new"}
+            return call.attempt("Keyward.RestoreRetained", request)
+
+        status, reply = restore(allowed)
+        assert status == 200, reply
+        assert "perform: secretsmanager:CreateSecret" in restore(other)[1]["message"]
+    assert [secret.read(f"{secret.name}-new") for secret in (allowed, other)] == ["old", None]
 
 
 def test_a_restored_kv_version_overwrites_no_other_data(shared):

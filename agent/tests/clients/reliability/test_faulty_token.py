@@ -209,7 +209,6 @@ def test_repeated_crashes_leave_a_token_without_flags_its_last_try(scratch, toke
     assert examined.returncode == 1
     assert "no PIN was sent" in examined.stdout
 
-    token.clear("vague-pin-errors")  # The failures that it now shows are not the right PIN's.
     token.pin_file.write_text(token.pin)
     os.remove(failure.split()[-1])
     with agent:
