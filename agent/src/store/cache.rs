@@ -13,6 +13,8 @@ use crate::sync::lock;
 const CAPACITY_BYTES: usize = 8 << 20;
 /// About what an entry's small parts take.
 const ENTRY_BYTES: usize = 2048;
+/// How many values a full cache turns away, for each that it holds, before it starts again.
+const REFUSALS_PER_ENTRY: usize = 16;
 
 /// Holds only what the database does, so no secret in clear.
 pub struct Cache<K, V> {
@@ -25,6 +27,7 @@ struct Entries<K, V> {
     generation: u64,
     tables: Tables,
     bytes: usize,
+    refusals: usize,
     values: HashMap<K, Arc<V>>,
 }
 
@@ -36,7 +39,25 @@ impl<K, V> Cache<K, V> {
 
 impl<K, V> Entries<K, V> {
     fn empty() -> Self {
-        Self { generation: 0, tables: Tables::NONE, bytes: 0, values: HashMap::new() }
+        Self { generation: 0, tables: Tables::NONE, bytes: 0, refusals: 0, values: HashMap::new() }
+    }
+
+    /// Starting again whenever it is full would cost more than it saves, and never doing so would
+    /// leave it with what nobody reads any more.
+    fn offer(&mut self, key: K, value: Arc<V>, bytes: usize)
+    where
+        K: Eq + Hash,
+    {
+        if self.bytes + bytes > CAPACITY_BYTES {
+            self.refusals += 1;
+            if self.refusals <= self.values.len() * REFUSALS_PER_ENTRY {
+                return;
+            }
+            *self = Self { generation: self.generation, tables: self.tables, ..Self::empty() };
+        }
+        if self.values.insert(key, value).is_none() {
+            self.bytes += bytes;
+        }
     }
 }
 
@@ -82,12 +103,7 @@ impl Store {
                 *entries = Entries::empty();
             }
             (entries.generation, entries.tables) = (generation, entries.tables | tables);
-            // Once it is full it keeps what it has, since starting again would cost more than it saves.
-            if entries.bytes + bytes <= CAPACITY_BYTES
-                && entries.values.insert(key, value.clone()).is_none()
-            {
-                entries.bytes += bytes;
-            }
+            entries.offer(key, value.clone(), bytes);
         }
         Ok(value)
     }
@@ -112,5 +128,23 @@ impl Store {
             Err(None) => Ok(None),
             Err(Some(error)) => Err(error),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_cache_makes_room_for_what_is_asked_for_again_and_again() {
+        let mut entries = Entries::empty();
+        let mut offer = |key| {
+            entries.offer(key, Arc::new(()), CAPACITY_BYTES / 2);
+            assert!(entries.bytes <= CAPACITY_BYTES);
+            entries.values.contains_key(key)
+        };
+        assert!(offer("old") && offer("older"));
+        assert!((0..2 * REFUSALS_PER_ENTRY).all(|_| !offer("new")));
+        assert!(offer("new") && offer("newer"));
     }
 }
