@@ -1,5 +1,7 @@
 //! IssueCertificate: check, sign, verify, record, and only then reply.
 
+use std::collections::BTreeSet;
+
 use const_oid::db::rfc4519;
 use jiff::{SignedDuration, Timestamp};
 
@@ -131,7 +133,7 @@ impl PrivateCa {
         let alternative_names: Vec<_> =
             requested.alternative_names.iter().map(ToString::to_string).collect();
         let bare_names = alternative_names.iter().filter_map(|name| Some(name.split_once(':')?.1));
-        let search_names: Vec<_> =
+        let search_names: BTreeSet<_> =
             requested.subject.values(rfc4519::CN).chain(bare_names).map(str::to_owned).collect();
         let record = Record {
             der: self

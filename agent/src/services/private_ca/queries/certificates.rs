@@ -1,3 +1,5 @@
+use std::collections::BTreeSet;
+
 use jiff::Timestamp;
 
 use crate::auth::sessions;
@@ -45,7 +47,7 @@ pub fn insert(
     tx: &Tx<'_>,
     authority_id: &str,
     record: Record,
-    search_names: &[String],
+    search_names: &BTreeSet<String>,
 ) -> Result<Recorded, StoreError> {
     let insert = "INSERT INTO certificates
                   (authority_id, serial, template, subject, alternative_names, not_before, not_after, issued_at, requested_by, der, crl_id)
