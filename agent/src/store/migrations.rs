@@ -13,6 +13,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("migrations/007_recycle_bin.sql"),
     include_str!("migrations/008_operations.sql"),
     include_str!("migrations/009_several_agents.sql"),
+    include_str!("migrations/010_certificate_order.sql"),
 ];
 
 /// Refuses a newer or foreign database before anything is written to it.

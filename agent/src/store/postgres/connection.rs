@@ -167,7 +167,7 @@ impl Connection for Postgres {
 
     /// Text is ordered by its bytes, as in SQLite, whatever the database's locale.
     fn change_schema(&self, script: &str) -> Result<(), StoreError> {
-        self.script(&script.replace(" TEXT", " TEXT COLLATE \"C\""))
+        self.script(&script.replace(" TEXT", " TEXT COLLATE \"C\"").replace(" WITHOUT ROWID", ""))
     }
 
     fn tables(&self) -> Result<Vec<String>, StoreError> {

@@ -75,6 +75,9 @@ class Postgres:
         with self.connect() as connection:
             connection.execute(statement)
 
+    def run_client(self, program, url, *options):
+        run(self._programs / program, *options, "--dbname", url)
+
     def create_database(self):
         """Its owner is no superuser, and its locale does not sort by bytes."""
         name = f"kw_{secrets.token_hex(6)}"
@@ -124,6 +127,13 @@ class Database:
 
     def connect(self):
         return self.server.connect(dbname=self.name)
+
+    def dump(self, file):
+        self.server.run_client("pg_dump", self.url_with_password, "--no-owner", "--file", file)
+
+    def load(self, file):
+        options = ("--no-psqlrc", "--set", "ON_ERROR_STOP=1", "--file", file)
+        self.server.run_client("psql", self.url_with_password, *options)
 
 
 def _free_port():

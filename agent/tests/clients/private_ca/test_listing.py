@@ -8,6 +8,7 @@ from cryptography import x509
 from harness import pki
 from harness.agent import DAY, DevAgent
 from harness.pki import Ca
+from harness.raw import Raw
 
 # Label: common name, DNS names, days of life. They are issued in this order, two days ago.
 CERTIFICATES = {
@@ -85,6 +86,22 @@ def test_a_limit_gives_that_many_different_matches(listed, options):
         assert len(set(found) & set(everything)) == len(found) == limit
 
 
+@pytest.mark.parametrize("asked", [{"Name": "fleet.example"}, {"ExpiresWithinSeconds": 2 * DAY}])
+def test_certificates_that_share_a_name_or_an_end_come_in_order_of_issue(scratch, asked):
+    end = {"Type": "ABSOLUTE", "Value": int(time.time()) + DAY}
+    with DevAgent(scratch) as agent, Raw(agent) as call:
+        ca, issued = Ca(agent).activate(), []
+        for _ in range(9):
+            time.sleep(0.002)  # Times of issue are in milliseconds.
+            issued.append(pki.serial(ca.request(pki.make_csr("fleet.example"), Validity=end)))
+        found, request = [], {"CertificateAuthorityArn": ca.arn, "MaxResults": 2, **asked}
+        for _ in range(5):
+            page = call("Keyward.ListCertificates", request)
+            found += [one["Serial"] for one in page["Certificates"]]
+            request["NextToken"] = page.get("NextToken")
+    assert (found, request["NextToken"]) == (issued, None)
+
+
 def test_without_a_ca_all_are_searched(listed):
     assert listed("--name db.team.example", scope=()) == "foreign db"
 
@@ -112,8 +129,9 @@ def test_paging_neither_loses_nor_repeats_certificates_with_equal_times(token_ag
         [(ca.id, serial) for serial in revoked],
     )
     token_agent.stored.change_many(
-        "INSERT INTO certificate_names VALUES (?, ?, ?)",
-        [(ca.id, name[::-1], one) for one in serials for name in ("bulk.example", "b.example")],
+        "INSERT INTO certificate_names SELECT authority_id, ?, issued_at, serial"
+        " FROM certificates WHERE authority_id = ? AND serial = ?",
+        [(name[::-1], ca.id, one) for one in serials for name in ("bulk.example", "b.example")],
     )
     token_agent.start()
     every = [first, *serials]

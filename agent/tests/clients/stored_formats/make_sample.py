@@ -1,6 +1,6 @@
 """Writes a sample of today's stored data, for test_samples.py. A sample is never written twice.
 
-Run it with each new format: PYTHONPATH=agent/tests/clients python make_sample.py NAME
+Run it with each new format: PYTHONPATH=agent/tests/clients python make_sample.py format-N
 """
 
 import base64
@@ -15,6 +15,7 @@ from harness.agent import DevAgent, ServedAgent
 from harness.anywhere import Access, allow, create_role, helper, policy
 from harness.devices import MODULE_PATHS
 from harness.pki import Ca, openssl_csr, with_crl
+from harness.postgres import Postgres
 from harness.processes import run, wait_for
 from harness.raw import Raw
 
@@ -145,9 +146,10 @@ def retained(agent, call):
     ]
 
 
-def fill(root, backend):
+def fill(root, backend, database=None):
+    options = ("--rotation-function", "idle=/bin/true")
     with (
-        DevAgent(root, backend, options=("--rotation-function", "idle=/bin/true")) as agent,
+        DevAgent(root, backend, options=options, database=database) as agent,
         Raw(agent) as call,
     ):
         key = agent.create_user("alice", allow("kv:*"), options=("--unix-user", "54321"))
@@ -161,7 +163,7 @@ def fill(root, backend):
             "the sweep",
         )
         answers = [(route, body, call(route, body)) for route, body in reads]
-    return {
+    expected = {
         "time": time.time(),
         "answers": answers,
         "ca": ca.arn,
@@ -169,6 +171,7 @@ def fill(root, backend):
         "token": token,
         "session": session,
     }
+    (root / "expected.json").write_text(json.dumps(expected, indent=1))
 
 
 def back_up(root):
@@ -192,21 +195,30 @@ def back_up(root):
         assert not empty, f"the sample has no record in {empty}"
 
 
-def main(name):
-    sample = Path(__file__).with_name("samples") / f"{name}.tar.xz"
-    sample.parent.mkdir(exist_ok=True)
+def on_sqlite(folder):
+    for backend in ("softhsm", "swtpm"):
+        fill(folder / backend, backend)
+    back_up(folder / "softhsm")
+
+
+def on_postgres(folder):
+    folder.chmod(0o755)
+    with Postgres(folder / "cluster") as server:
+        database = server.create_database()
+        fill(folder / "softhsm", "softhsm", database)
+        database.dump(folder / "softhsm/dump.sql")
+
+
+def write(name, make):
+    kept = ("data", "expected.json", "backup", "recovery.key", "dump.sql")
     with tempfile.TemporaryDirectory(prefix="kw-", dir="/tmp") as folder:
-        for backend in ("softhsm", "swtpm"):
-            root = Path(folder, backend)
-            expected = fill(root, backend)
-            (root / "expected.json").write_text(json.dumps(expected, indent=1))
-        back_up(Path(folder, "softhsm"))
-        kept = ("data", "expected.json", "backup", "recovery.key")
-        with tarfile.open(sample, "x:xz") as archive:
+        make(Path(folder))
+        with tarfile.open(Path(__file__).with_name("samples") / name, "x:xz") as archive:
             for path in Path(folder).glob("*/*"):
-                if path.name in kept:
+                if path.name in kept and path.parent.name != "cluster":
                     archive.add(path, path.relative_to(folder))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    write(f"{sys.argv[1]}.tar.xz", on_sqlite)
+    write(f"postgres-{sys.argv[1]}.tar.xz", on_postgres)

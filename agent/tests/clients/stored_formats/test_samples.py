@@ -17,15 +17,19 @@ from harness.raw import Raw
 
 pytestmark = pytest.mark.own_database
 
-SAMPLES = sorted(Path(__file__).with_name("samples").iterdir())
+SAMPLES = Path(__file__).with_name("samples")
 VOLATILE = ("request_id", "LastAccessedDate")
 
 
-@pytest.fixture(params=SAMPLES, ids=lambda path: path.name)
+def unpack(path, folder):
+    with tarfile.open(path) as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.fixture(params=sorted(SAMPLES.glob("format-*")), ids=lambda path: path.name)
 def sample(request, scratch):
-    with tarfile.open(request.param) as archive:
-        archive.extractall(scratch, filter="data")
-    return scratch
+    return unpack(request.param, scratch)
 
 
 def assert_holds(actual, expected, place):
@@ -52,10 +56,23 @@ def database(request, scratch):
 
 @pytest.mark.parametrize("backend", ["softhsm", "swtpm"])
 def test_every_record_reads_back_and_every_key_works(sample, backend, database):
-    expected = json.loads((sample / backend / "expected.json").read_text())
     agent = DevAgent(sample / backend, backend, database=database)
     if database:
         run(BINARY, "migrate", "--dir", agent.dir, "--database", database.url_with_password)
+    assert_is_whole(agent)
+
+
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("postgres-*")), ids=lambda path: path.name)
+def test_a_postgresql_database_is_upgraded_in_place(path, scratch):
+    root = unpack(path, scratch) / "softhsm"
+    with Postgres(scratch / "postgres") as server:
+        database = server.create_database()
+        database.load(root / "dump.sql")
+        assert_is_whole(DevAgent(root, database=database))
+
+
+def assert_is_whole(agent):
+    expected = json.loads((agent.root / "expected.json").read_text())
     agent.advance_clock(expected["time"] - time.time() + 60)
     with agent, Raw(agent) as call:
         for route, body, reply in expected["answers"]:

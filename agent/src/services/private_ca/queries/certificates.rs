@@ -82,8 +82,9 @@ pub fn insert(
         ],
     )?;
     for name in search_names {
-        let insert = "INSERT INTO certificate_names (authority_id, name, serial) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
-        tx.execute(insert, &[&authority_id, &super::search::index_key(name), &serial])?;
+        let insert = "INSERT INTO certificate_names (authority_id, name, issued_at, serial)
+                      VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING";
+        tx.execute(insert, &[&authority_id, &super::search::index_key(name), issued_at, &serial])?;
     }
     crl_id.iter().try_for_each(|id| super::crls::add_member(tx, id))?;
     Ok(Recorded(record))

@@ -6,8 +6,8 @@ use super::certificates::{Recorded, read};
 use crate::services::private_ca::wire::CertificateStatus;
 use crate::store::{Param, StoreError, Tx};
 
-/// A place in the order: a time or a name, whichever the filter uses, and the serial.
-pub type Position = (i64, String, String);
+/// A place in the order: a time or a name, whichever the filter uses, the time of issue, and the serial.
+pub type Position = (i64, String, i64, String);
 
 pub struct Filter {
     /// A common or alternative name. A leading `*` stands for any start.
@@ -34,8 +34,8 @@ macro_rules! by_name {
             "certificate_names n CROSS JOIN certificates c",
             concat!(
                 $also,
-                " AND n.authority_id = $1 AND c.serial = n.serial AND (n.name, n.serial) > ($10, $11)
-                 AND n.name <= $12 ORDER BY n.name, n.serial"
+                " AND n.authority_id = $1 AND c.serial = n.serial AND (n.name, n.issued_at, n.serial) > ($10, $13, $11)
+                 AND n.name <= $12 ORDER BY n.name, n.issued_at, n.serial"
             )
         )
     };
@@ -100,13 +100,14 @@ pub fn page(
         _ => select!(
             "not_after AS time, '' AS name",
             "certificates c",
-            "(not_after, serial) > ($9, $11) AND not_after <= $3 ORDER BY not_after, serial"
+            "(not_after, issued_at, serial) > ($9, $13, $11) AND not_after <= $3
+             ORDER BY not_after, issued_at, serial"
         ),
     };
     let is_by_start = filter.status == Some(CertificateStatus::NotYetValid);
     let (time, name) =
         (after.0.max(if is_by_start { starts.0 } else { ends.0 }), after.1.clone().max(first_name));
-    let params: [&dyn Param; 12] = [
+    let params: [&dyn Param; 13] = [
         &authority_id,
         &ends.0,
         &ends.1,
@@ -117,10 +118,13 @@ pub fn page(
         &limit,
         &time,
         &name,
-        &after.2,
+        &after.3,
         &last_name,
+        &after.2,
     ];
     tx.all(sql, &params, |row| {
-        Ok((read(row)?, (row.get("time")?, row.get("name")?, row.get("serial")?)))
+        let position =
+            (row.get("time")?, row.get("name")?, row.get("issued_at")?, row.get("serial")?);
+        Ok((read(row)?, position))
     })
 }
