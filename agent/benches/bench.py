@@ -19,6 +19,13 @@ from servers import RELEASE, Keyward, OpenBao, Postgres, Server
 
 PARTS = ("floors", "openbao", "devices", "postgres", "scale")
 FLOORS = RELEASE / "keyward-floors"
+LIMITS = {
+    "Keyward peak, MB": 100,
+    "Start to first reply, ms": 200,
+    "Helper, ms": 20,
+    "Worst ratio of large to small": 2,
+    "CRL of 100,000, ms": 1000,
+}
 SERVICE = {"Service": "rolesanywhere.amazonaws.com"}
 
 
@@ -50,12 +57,17 @@ class Bench:
         self.figures[name] = value
         print(f"{name:44}{value:12,.1f}", flush=True)
 
-    def read_beside_a_writer(self, name: str, read: Work, writing: Server) -> None:
-        runs = (self.options.seconds, self.options.runs)
-        with ThreadPoolExecutor() as pool:
-            reading = pool.submit(read.measure, 32, *runs)
-            workloads.kv_write(writing).measure(1, *runs)
-        self.note(f"{name} read beside a writer, /s", reading.result().rate)
+    def read_beside_a_writer(self, pairs: Mapping[str, tuple[Work, Server]]) -> None:
+        def runs(read: Work, writing: Server) -> Iterator[Result]:
+            while True:
+                with ThreadPoolExecutor() as pool:
+                    reading = pool.submit(read.run, 32, self.options.seconds)
+                    workloads.kv_write(writing).run(1, self.options.seconds)
+                yield reading.result()
+
+        results = in_turn([runs(*pair) for pair in pairs.values()], self.options.runs)
+        for name, result in zip(pairs, results, strict=True):
+            self.report(f"{name} read beside a writer", result)
 
     def floors(self) -> None:
         (raw,) = in_turn([raw_signing("p256")], self.options.runs)
@@ -81,8 +93,9 @@ class Bench:
             self.time(reads | secret_read, also_alone=True)
             writes = {f"{name} write": workloads.kv_write(each) for name, each in servers.items()}
             self.time(writes, also_alone=True)
-            for name, server in servers.items():
-                self.read_beside_a_writer(name, reads[f"{name} read"], server)
+            self.read_beside_a_writer(
+                {name: (reads[f"{name} read"], server) for name, server in servers.items()}
+            )
             issue = workloads.issue(agent, "P-256")
             issues = {"OpenBao issue": workloads.bao_issue(bao), "Keyward issue": issue}
             self.time(issues, also_alone=True)
@@ -117,7 +130,7 @@ class Bench:
                 Keyward(self.root / "third", database.keys(), first) as third,
                 ThreadPoolExecutor() as pool,
             ):
-                self.read_beside_a_writer("PostgreSQL", workloads.kv_read(first), second)
+                self.read_beside_a_writer({"PostgreSQL": (workloads.kv_read(first), second)})
                 runs = (self.options.seconds, self.options.runs)
                 writes = map(workloads.kv_write, (first, second, third))
                 results = pool.map(lambda write: write.measure(11, *runs), writes)
@@ -126,12 +139,14 @@ class Bench:
     def scale(self) -> None:
         large = self.options.large
         figures, crl = scale.measure(self.root / "scale", large, self.options.seconds)
-        print(f"\n{'Secrets and certificates':32}{scale.SMALL:12,}{large:12,}")
+        print(f"\n{'Secrets and certificates':40}{scale.SMALL:12,}{large:12,}")
         for name, (few, many) in figures.items():
-            print(f"{name:32}{few:12.3f}{many:12.3f}{many / few:8.2f}×")
-        self.note("CRL of 100,000, ms", crl[0])
-        self.note("p99 of reads without CRL builds, µs", crl[1] * 1000)
-        self.note("p99 of reads during CRL builds, µs", crl[2] * 1000)
+            print(f"{name:40}{few:12.3f}{many:12.3f}{many / few:8.2f}×")
+        self.note(
+            "Worst ratio of large to small", max(many / few for few, many in figures.values())
+        )
+        for name, value in crl.items():
+            self.note(name, value)
 
     def compare(self) -> None:
         known = self.figures | {name: result.rate for name, result in self.results.items()}
@@ -157,6 +172,10 @@ class Bench:
                 ratio = known[first] / known[second]
                 verdict = "holds" if ratio >= target else "MISSED"
                 print(f"{first + ' / ' + second:64}{ratio:7.2f}×  target {target}×: {verdict}")
+        for name, limit in LIMITS.items():
+            if name in known:
+                verdict = "holds" if known[name] < limit else "MISSED"
+                print(f"{name:64}{known[name]:7.1f}   limit {limit}: {verdict}")
 
 
 def raw_signing(kind: str) -> Iterator[Result]:
@@ -197,7 +216,7 @@ def helper_milliseconds(server: Keyward, ca: str) -> float:
 
     source = {"sourceType": "AWS_ACM_PCA", "sourceData": {"acmPcaArn": ca}}
     key.write_bytes(workloads.KEY_PEM)
-    csr.write_bytes(workloads.CSR)
+    csr.write_bytes(workloads.csrs()[0])
     server.cli("cert", "issue", "--ca", ca, "--csr", csr, "--out", certificate)
     command: list[str | Path] = [
         *(RELEASE / "keyward-credential-helper", "credential-process", "--endpoint", server.url),

@@ -14,7 +14,9 @@ import workloads
 from load import UNIQUE, Request, Work
 from servers import Keyward
 
-SMALL, SAMPLE, REVOKED = 10_000, 5000, 100_000
+SMALL, REVOKED = 10_000, 100_000
+# Nearly four times what the agent's cache of rows holds, so the median read is from the database.
+SAMPLE = 10_000
 NO_KEY_CACHE = "[key_cache]\nseconds = 0"
 COPY_CERTIFICATES = """
     WITH RECURSIVE numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < ?)
@@ -24,7 +26,7 @@ COPY_CERTIFICATES = """
         alternative_names, not_before, not_after, issued_at - n, requested_by, der
     FROM (SELECT * FROM certificates ORDER BY issued_at DESC LIMIT 1), numbers"""
 COPY_NAMES = """INSERT OR IGNORE INTO certificate_names
-    SELECT authority_id, 'elpmaxe.' || substr(serial, 20), serial FROM certificates"""
+    SELECT authority_id, 'elpmaxe.' || substr(serial, 20), issued_at, serial FROM certificates"""
 
 
 def query(server: Keyward, sql: str, *values: int) -> list[str]:
@@ -48,11 +50,13 @@ def grow(server: Keyward, size: int, create: Work) -> None:
     server.start()
 
 
-def measure(root: Path, large: int, seconds: int) -> tuple[dict[str, list[float]], list[float]]:
+def measure(
+    root: Path, large: int, seconds: int
+) -> tuple[dict[str, list[float]], dict[str, float]]:
     """Returns each figure at both sizes, and those of the CRL."""
     figures: dict[str, list[float]] = {}
     with Keyward(root) as server:
-        issue = workloads.issue(server, "Root")
+        issue = workloads.issue(server, "Root", is_signed=False)
         ca = {"CertificateAuthorityArn": workloads.authority_of(issue)}
         members = {"Name": UNIQUE, "SecretString": workloads.VALUE}
         create = Work(
@@ -62,7 +66,7 @@ def measure(root: Path, large: int, seconds: int) -> tuple[dict[str, list[float]
             grow(server, size, create)
             for name, value in at_this_size(server, ca, create, issue, seconds).items():
                 figures.setdefault(name, []).append(value)
-        return figures, long_crl(server, ca, seconds)
+        return figures, long_crl(server, ca, issue, seconds)
 
 
 def at_this_size(
@@ -81,6 +85,7 @@ def at_this_size(
     names = random.sample(query(server, "SELECT name FROM secrets"), SAMPLE)
     serials = random.sample(query(server, "SELECT serial FROM certificates"), SAMPLE)
     arns = (f"{ca['CertificateAuthorityArn']}/certificate/{serial}" for serial in serials)
+    listing: dict[str, object] = {**ca, "MaxResults": 100}
     works = {
         "Read a secret, ms": calls(
             "secretsmanager.GetSecretValue", [{"SecretId": n} for n in names], workloads.VALUE
@@ -91,20 +96,15 @@ def at_this_size(
             workloads.PEM,
         ),
         "List 100 secrets, ms": pages("secretsmanager.ListSecrets", {}),
-        "List 100 certificates, ms": pages("Keyward.ListCertificates", {**ca, "MaxResults": 100}),
-        "Create a secret, ms": create,
-        "Issue a certificate, ms": Work(
-            server.url,
-            [
-                Request(
-                    "POST",
-                    "/",
-                    create.requests[0].headers | {"X-Amz-Target": "ACMPrivateCA.IssueCertificate"},
-                    issue.requests[0].body,
-                )
-            ],
-            workloads.PEM,
+        "List 100 certificates, ms": pages("Keyward.ListCertificates", listing),
+        "List 100 certificates by name, ms": pages(
+            "Keyward.ListCertificates", listing | {"Name": "*.example"}
         ),
+        "List 100 certificates by expiry, ms": pages(
+            "Keyward.ListCertificates", listing | {"ExpiresWithinSeconds": 2 * 86400}
+        ),
+        "Create a secret, ms": create,
+        "Issue a certificate, ms": issue,
     }
     # A secret's first read of the day also stores that date.
     workloads.send_all(server.url, works["Read a secret, ms"].requests)
@@ -116,8 +116,8 @@ def at_this_size(
     }
 
 
-def long_crl(server: Keyward, ca: dict[str, str], seconds: int) -> list[float]:
-    """Milliseconds from a revocation to its CRL, and the p99 of reads without and with that."""
+def long_crl(server: Keyward, ca: dict[str, str], issue: Work, seconds: int) -> dict[str, float]:
+    """Milliseconds from a revocation to its CRL, and other calls' p99 without and with that."""
     server.stop()
     limit = "SELECT serial FROM certificates ORDER BY serial LIMIT 1 OFFSET ?"
     revoke = "revoked_at = issued_at, revocation_reason = 'KEY_COMPROMISE'"
@@ -140,10 +140,17 @@ def long_crl(server: Keyward, ca: dict[str, str], seconds: int) -> list[float]:
 
     rebuilt = [rebuild() for _ in range(5)]
     assert len(x509.load_der_x509_crl(rebuilt[-1][1])) == REVOKED + len(rebuilt)
-    reads = workloads.kv_read(server)
-    calm = reads.run(1, seconds)
-    with ThreadPoolExecutor() as pool:
-        busy = pool.submit(reads.run, 1, seconds)
-        while not busy.done():
-            rebuild()
-    return [statistics.median(took for took, _ in rebuilt), calm.p99_ms, busy.result().p99_ms]
+    figures = {"CRL of 100,000, ms": statistics.median(took for took, _ in rebuilt)}
+    others = {
+        "reads": workloads.kv_read(server),
+        "writes": workloads.kv_write(server),
+        "issues": issue,
+    }
+    for name, work in others.items():
+        figures[f"p99 of {name} without CRL builds, µs"] = work.run(1, seconds).p99_ms * 1000
+        with ThreadPoolExecutor() as pool:
+            busy = pool.submit(work.run, 1, seconds)
+            while not busy.done():
+                rebuild()
+        figures[f"p99 of {name} during CRL builds, µs"] = busy.result().p99_ms * 1000
+    return figures

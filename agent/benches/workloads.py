@@ -4,6 +4,7 @@ import base64
 import json
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 from cryptography import x509
@@ -14,18 +15,24 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from load import UNIQUE, Request, Work
 from servers import Keyward, OpenBao, Server
 
-SECRETS = 1000
+SECRETS, HOSTS = 1000, 10_000
 VALUE = "v" * 1000
 PEM = "BEGIN CERTIFICATE"
 KEY = ec.generate_private_key(ec.SECP256R1())
 KEY_PEM = KEY.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
-CSR = (
-    x509.CertificateSigningRequestBuilder()
-    .subject_name(x509.Name.from_rfc4514_string("CN=web.example"))
-    .add_extension(x509.SubjectAlternativeName([x509.DNSName("web.example")]), critical=False)
-    .sign(KEY, hashes.SHA256())
-    .public_bytes(Encoding.PEM)
-)
+
+
+@cache
+def csrs() -> list[bytes]:
+    """Each has its own name, since entries under one name would share their pages in an index."""
+    return [
+        x509.CertificateSigningRequestBuilder()
+        .subject_name(x509.Name.from_rfc4514_string(f"CN={name}"))
+        .add_extension(x509.SubjectAlternativeName([x509.DNSName(name)]), critical=False)
+        .sign(KEY, hashes.SHA256())
+        .public_bytes(Encoding.PEM)
+        for name in (f"web-{number}.example" for number in range(HOSTS))
+    ]
 
 
 def send_all(url: str, requests: Iterable[Request]) -> list[Any]:
@@ -64,24 +71,24 @@ def check_issued(certificate: str, issuer: str) -> None:
 
 
 def bao_issue(server: OpenBao) -> Work:
-    request = server.vault("POST", "pki/sign/any", {"csr": CSR.decode()})
-    reply = request.send(server.url)["data"]
+    requests = [server.vault("POST", "pki/sign/any", {"csr": csr.decode()}) for csr in csrs()]
+    reply = requests[0].send(server.url)["data"]
     check_issued(reply["certificate"], reply["issuing_ca"])
-    return Work(server.url, [request], PEM)
+    return Work(server.url, requests, PEM)
 
 
-def issue(server: Keyward, name: str, *options: str) -> Work:
+def issue(server: Keyward, name: str, *options: str, is_signed: bool = True) -> Work:
     members = {
         "CertificateAuthorityArn": server.cli("ca", "create", name, *options)["Arn"],
-        "Csr": base64.b64encode(CSR).decode(),
         "SigningAlgorithm": "SHA256WITHRSA" if "RSA_2048" in options else "SHA256WITHECDSA",
         "Validity": {"Type": "DAYS", "Value": 1},
         "ReturnValues": "CERTIFICATE",
     }
-    request = server.aws("ACMPrivateCA.IssueCertificate", members)
-    reply = request.send(server.url)
+    orders = ({**members, "Csr": base64.b64encode(csr).decode()} for csr in csrs())
+    requests = [server.aws("ACMPrivateCA.IssueCertificate", each, is_signed) for each in orders]
+    reply = requests[0].send(server.url)
     check_issued(reply["Certificate"], reply["CertificateChain"])
-    return Work(server.url, [request], PEM)
+    return Work(server.url, requests, PEM)
 
 
 def authority_of(work: Work) -> str:
