@@ -119,7 +119,9 @@ class OpenBao(Server):
         post("pki/roles/any", allow_any_name=True, key_type="any", ttl="24h")
         rights = '{ capabilities = ["create", "read", "update"] }'
         post("sys/policies/acl/app", policy=f'path "secret/*" {rights}\npath "pki/sign/*" {rights}')
-        self.token = post("auth/token/create", policies=["app"])["auth"]["client_token"]
+        # One policy, as Keyward's user has. With `default` beside it, OpenBao reads half as fast.
+        made = post("auth/token/create", policies=["app"], no_default_policy=True)
+        self.token = made["auth"]["client_token"]
 
 
 class Postgres(Server):
