@@ -31,8 +31,9 @@ pub fn open(dir: &Path) -> Result<Sqlite, StoreError> {
     let connection = Sqlite::connect(&path)?;
     migrations::check_is_known(&connection)?;
     // `secure_delete` overwrites removed rows: a TPM key's only copy is such a row.
+    // Writes wait for a checkpoint, so rarer ones lengthen the p99. A larger page cache is no faster.
     connection.configure("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON;
-         PRAGMA temp_store = MEMORY; PRAGMA cache_size = -8192; PRAGMA wal_autocheckpoint = 4000;")?;
+         PRAGMA temp_store = MEMORY; PRAGMA wal_autocheckpoint = 2000;")?;
     connection.begin_writing()?;
     migrations::apply(&connection)?;
     connection.commit()?;
