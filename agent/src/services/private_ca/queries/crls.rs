@@ -147,14 +147,14 @@ pub fn save(
     signed: &Signed,
     der: &[u8],
 ) -> Result<bool, StoreError> {
-    let upsert = "INSERT INTO crls (id, number, signed_at, renew_at, der) VALUES ($1, $2, $3, $4, $5)
-                  ON CONFLICT (id) DO UPDATE SET number = excluded.number, signed_at = excluded.signed_at, renew_at = excluded.renew_at, der = excluded.der
-                  WHERE crls.number = $6 AND crls.number < excluded.number";
-    if tx.execute(
-        upsert,
-        &[&id, &signed.number, &signed.signed_at, &signed.renew_at, &der, &replaces],
-    )? == 0
-    {
+    // Other writes wait for this one. With the old list gone first, SQLite reuses its pages; an
+    // update would write twice as many.
+    let delete = "DELETE FROM crls WHERE id = $1 AND number = $2 AND number < $3";
+    tx.execute(delete, &[&id, &replaces, &signed.number])?;
+    let insert =
+        "INSERT INTO crls (id, number, signed_at, renew_at, der) VALUES ($1, $2, $3, $4, $5)
+         ON CONFLICT DO NOTHING";
+    if tx.execute(insert, &[&id, &signed.number, &signed.signed_at, &signed.renew_at, &der])? == 0 {
         return Ok(false);
     }
     tx.execute(
