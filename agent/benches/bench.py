@@ -138,7 +138,7 @@ class Bench:
 
     def scale(self) -> None:
         large = self.options.large
-        figures, crl = scale.measure(self.root / "scale", large, self.options.seconds)
+        figures, crl = scale.measure(self.root / "scale", large, self.options.runs)
         print(f"\n{'Secrets and certificates':40}{scale.SMALL:12,}{large:12,}")
         for name, (few, many) in figures.items():
             print(f"{name:40}{few:12.3f}{many:12.3f}{many / few:8.2f}×")

@@ -11,12 +11,14 @@ from pathlib import Path
 from cryptography import x509
 
 import workloads
-from load import UNIQUE, Request, Work
+from load import UNIQUE, Request, Work, in_turn
 from servers import Keyward
 
 SMALL, REVOKED = 10_000, 100_000
 # Nearly four times what the agent's cache of rows holds, so the median read is from the database.
 SAMPLE = 10_000
+ISSUE = "Issue a certificate, ms"
+CRL_SECONDS = 5
 NO_KEY_CACHE = "[key_cache]\nseconds = 0"
 COPY_CERTIFICATES = """
     WITH RECURSIVE numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < ?)
@@ -50,28 +52,24 @@ def grow(server: Keyward, size: int, create: Work) -> None:
     server.start()
 
 
-def measure(
-    root: Path, large: int, seconds: int
-) -> tuple[dict[str, list[float]], dict[str, float]]:
+def measure(root: Path, large: int, runs: int) -> tuple[dict[str, list[float]], dict[str, float]]:
     """Returns each figure at both sizes, and those of the CRL."""
-    figures: dict[str, list[float]] = {}
-    with Keyward(root) as server:
-        issue = workloads.issue(server, "Root", is_signed=False)
-        ca = {"CertificateAuthorityArn": workloads.authority_of(issue)}
-        members = {"Name": UNIQUE, "SecretString": workloads.VALUE}
-        create = Work(
-            server.url, [server.aws("secretsmanager.CreateSecret", members, False)], "ARN"
-        )
-        for size in (SMALL, large):
-            grow(server, size, create)
-            for name, value in at_this_size(server, ca, create, issue, seconds).items():
-                figures.setdefault(name, []).append(value)
-        return figures, long_crl(server, ca, issue, seconds)
+    root.mkdir()
+    with Keyward(root / "small") as few, Keyward(root / "large") as many:
+        servers = (few, many)
+        works = (works_at_size(few, SMALL), works_at_size(many, large))
+        starts = [[server.restart(NO_KEY_CACHE) for server in servers] for _ in range(runs)]
+        figures = {}
+        for name in works[0]:
+            # Short runs, since those that write make the small store larger.
+            results = in_turn([own[name].runs(1, 1) for own in works], runs)
+            figures[name] = [result.median_ms for result in results]
+        figures["Start to first reply, ms"] = [*map(statistics.median, zip(*starts, strict=True))]
+        figures["Peak memory, MB"] = [server.megabytes("VmHWM") for server in servers]
+        return figures, long_crl(many, works[1][ISSUE])
 
 
-def at_this_size(
-    server: Keyward, ca: dict[str, str], create: Work, issue: Work, seconds: int
-) -> dict[str, float]:
+def works_at_size(server: Keyward, size: int) -> dict[str, Work]:
     def calls(target: str, each: list[dict[str, object]], expected: str) -> Work:
         return Work(server.url, [server.aws(target, members, False) for members in each], expected)
 
@@ -82,6 +80,11 @@ def at_this_size(
             each.append({**members, "NextToken": token})
         return calls(target, each, "NextToken")
 
+    issue = workloads.issue(server, "Root", is_signed=False)
+    ca = {"CertificateAuthorityArn": workloads.authority_of(issue)}
+    new: dict[str, object] = {"Name": UNIQUE, "SecretString": workloads.VALUE}
+    create = calls("secretsmanager.CreateSecret", [new], "ARN")
+    grow(server, size, create)
     names = random.sample(query(server, "SELECT name FROM secrets"), SAMPLE)
     serials = random.sample(query(server, "SELECT serial FROM certificates"), SAMPLE)
     arns = (f"{ca['CertificateAuthorityArn']}/certificate/{serial}" for serial in serials)
@@ -104,20 +107,16 @@ def at_this_size(
             "Keyward.ListCertificates", listing | {"ExpiresWithinSeconds": 2 * 86400}
         ),
         "Create a secret, ms": create,
-        "Issue a certificate, ms": issue,
+        ISSUE: issue,
     }
     # A secret's first read of the day also stores that date.
     workloads.send_all(server.url, works["Read a secret, ms"].requests)
-    start = statistics.median(server.restart(NO_KEY_CACHE) for _ in range(5))
-    figures = {name: work.measure(1, seconds, 1).median_ms for name, work in works.items()}
-    return figures | {
-        "Start to first reply, ms": start,
-        "Peak memory, MB": server.megabytes("VmHWM"),
-    }
+    return works
 
 
-def long_crl(server: Keyward, ca: dict[str, str], issue: Work, seconds: int) -> dict[str, float]:
+def long_crl(server: Keyward, issue: Work) -> dict[str, float]:
     """Milliseconds from a revocation to its CRL, and other calls' p99 without and with that."""
+    ca = {"CertificateAuthorityArn": workloads.authority_of(issue)}
     server.stop()
     limit = "SELECT serial FROM certificates ORDER BY serial LIMIT 1 OFFSET ?"
     revoke = "revoked_at = issued_at, revocation_reason = 'KEY_COMPROMISE'"
@@ -147,9 +146,9 @@ def long_crl(server: Keyward, ca: dict[str, str], issue: Work, seconds: int) -> 
         "issues": issue,
     }
     for name, work in others.items():
-        figures[f"p99 of {name} without CRL builds, µs"] = work.run(1, seconds).p99_ms * 1000
+        figures[f"p99 of {name} without CRL builds, µs"] = work.run(1, CRL_SECONDS).p99_ms * 1000
         with ThreadPoolExecutor() as pool:
-            busy = pool.submit(work.run, 1, seconds)
+            busy = pool.submit(work.run, 1, CRL_SECONDS)
             while not busy.done():
                 rebuild()
         figures[f"p99 of {name} during CRL builds, µs"] = busy.result().p99_ms * 1000
