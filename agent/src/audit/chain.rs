@@ -23,9 +23,9 @@ impl Head {
     pub(super) fn append(&mut self, object: &[u8], output: &mut Vec<u8>) {
         let start = output.len();
         self.seq = self.seq.saturating_add(1);
-        output.extend(format!("{{\"seq\":{},", self.seq).bytes());
+        output.extend(format!("{{\"seq\":{},", self.seq).as_bytes());
         output.extend(&object[1..object.len() - 1]);
-        output.extend(format!(",\"prev\":\"{}\"", self.hash).bytes());
+        output.extend([",\"prev\":\"", &self.hash, "\""].concat().as_bytes());
         self.hash = hex::encode(digest(&SHA256, &output[start..]));
         output.extend(hash_member(&self.hash).bytes());
     }
@@ -50,5 +50,5 @@ impl Head {
 }
 
 fn hash_member(hash: &str) -> String {
-    format!(",\"hash\":\"{hash}\"}}\n")
+    [",\"hash\":\"", hash, "\"}\n"].concat()
 }

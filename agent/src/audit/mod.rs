@@ -12,9 +12,9 @@ mod verify;
 mod writer;
 
 use std::collections::BTreeMap;
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
+use std::{fmt, io};
 
 use crossbeam_channel::Sender;
 use jiff::Timestamp;
@@ -106,25 +106,33 @@ impl AuditLog {
         })
     }
 
-    /// Returns once the line is written.
+    /// Writes the line at once. The future ends when the line is as safe as it has to be.
     ///
     /// A `Started` line is synced first; any other survives a crash of the agent at once, and a
     /// power cut within a second.
-    pub async fn record(&self, time: Timestamp, entry: &Entry) -> Result<(), AuditError> {
+    pub fn record(
+        &self,
+        time: Timestamp,
+        entry: &Entry,
+    ) -> impl Future<Output = Result<(), AuditError>> + use<'_> {
+        let must_sync = self
+            .append(time, entry)
+            .map(|has_filled_file| has_filled_file || entry.outcome == Outcome::Started);
+        async move { if must_sync? { self.sync().await.map(drop) } else { Ok(()) } }
+    }
+
+    /// Returns whether the line has filled its file.
+    fn append(&self, time: Timestamp, entry: &Entry) -> Result<bool, AuditError> {
         #[derive(Serialize)]
         struct Timed<'a> {
-            time: String,
+            time: fmt::Arguments<'a>,
             #[serde(flatten)]
             entry: &'a Entry,
         }
         let mut object = Vec::with_capacity(512);
-        serde_json::to_writer(&mut object, &Timed { time: format!("{time:.3}"), entry })
+        serde_json::to_writer(&mut object, &Timed { time: format_args!("{time:.3}"), entry })
             .map_err(AuditError::from_cause)?;
-        let has_filled_file = lock(&self.writer).append(&object).map_err(AuditError::from_cause)?;
-        if entry.outcome == Outcome::Started || has_filled_file {
-            self.sync().await?;
-        }
-        Ok(())
+        lock(&self.writer).append(&object).map_err(AuditError::from_cause)
     }
 
     /// The last line that this agent wrote.

@@ -40,6 +40,8 @@ pub struct SignedRequest<'a> {
     pub access_key_id: String,
     pub scope: Scope,
     pub(super) time: Timestamp,
+    /// The same time, in `DATE_FORMAT`.
+    stamp: String,
     /// How long a presigned request lasts.
     lifetime: Option<SignedDuration>,
     signed_headers: String,
@@ -139,12 +141,11 @@ impl<'a> SignedRequest<'a> {
 
     /// Compares in constant time. The body is always hashed: an unsigned payload is never accepted.
     pub fn verify(&self, secret: &Secret, body: &[u8]) -> Result<(), SignatureError> {
-        let day = day(self.time);
-        let scope = [day.as_str(), &self.scope.region, &self.scope.service, "aws4_request"];
         let string_to_sign = self.string_to_sign(ALGORITHM, body, "%3D");
         let key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
         let first = key(Secret::from([b"AWS4", secret.expose()].concat()).expose());
-        let signing_key = scope
+        let signing_key = self
+            .scope_parts()
             .iter()
             .fold(first, |previous, part| key(hmac::sign(&previous, part.as_bytes()).as_ref()));
         hmac::verify(&signing_key, string_to_sign.as_bytes(), &self.signature)
@@ -166,7 +167,8 @@ impl<'a> SignedRequest<'a> {
         else {
             return Err(incomplete("the credential must be KEY/DATE/REGION/SERVICE/aws4_request"));
         };
-        if date != day(time) {
+        let stamp = time.strftime(DATE_FORMAT).to_string();
+        if date != day(&stamp) {
             return Err(incomplete("the date in the credential is not the date of the request"));
         }
         // Sorted without repeats, so that a short list cannot name one large header many times.
@@ -187,6 +189,7 @@ impl<'a> SignedRequest<'a> {
             access_key_id: access_key_id.to_owned(),
             scope: Scope { region: region.to_owned(), service: service.to_owned() },
             time,
+            stamp,
             lifetime,
             signed_headers: signed_headers.to_owned(),
             signature: hex::decode(signature).map_err(|_| SignatureError::Mismatch)?,
@@ -196,13 +199,11 @@ impl<'a> SignedRequest<'a> {
     /// `equals` is how a `=` in a value of the query is written.
     pub(super) fn string_to_sign(&self, algorithm: &str, body: &[u8], equals: &str) -> String {
         let request_hash = hex::encode(digest(&SHA256, &self.canonical_request(body, equals)));
-        format!(
-            "{algorithm}\n{}\n{}/{}/{}/aws4_request\n{request_hash}",
-            self.time.strftime(DATE_FORMAT),
-            day(self.time),
-            self.scope.region,
-            self.scope.service
-        )
+        [algorithm, &self.stamp, &self.scope_parts().join("/"), &request_hash].join("\n")
+    }
+
+    fn scope_parts(&self) -> [&str; 4] {
+        [day(&self.stamp), &self.scope.region, &self.scope.service, "aws4_request"]
     }
 
     fn canonical_request(&self, body: &[u8], equals: &str) -> Vec<u8> {
@@ -216,21 +217,24 @@ impl<'a> SignedRequest<'a> {
 
         // The path is encoded a second time, as it is for every service but S3.
         let path = percent_encode(self.request.uri.path().as_bytes(), ENCODED_IN_PATH);
-        let mut canonical =
-            format!("{}\n{path}\n{}\n", self.request.method, query.join("&")).into_bytes();
+        let mut canonical = Vec::with_capacity(512);
+        let mut add = |parts: &[&[u8]]| parts.iter().for_each(|part| canonical.extend(*part));
+        add(&[self.request.method.as_str().as_bytes(), b"\n"]);
+        path.for_each(|piece| add(&[piece.as_bytes()]));
+        add(&[b"\n", query.join("&").as_bytes(), b"\n"]);
         for name in self.signed_headers.split(';') {
-            let values: Vec<_> = self
-                .request
-                .headers
-                .get_all(name)
-                .iter()
-                .map(|value| single_spaced(value.as_bytes()))
-                .collect();
-            canonical.extend([name.as_bytes(), b":", &values.join(&b','), b"\n"].concat());
+            add(&[name.as_bytes(), b":"]);
+            for (value, comma) in self.request.headers.get_all(name).iter().zip(separators(b",")) {
+                add(&[comma]);
+                let words = value.as_bytes().split(u8::is_ascii_whitespace);
+                for (word, space) in words.filter(|word| !word.is_empty()).zip(separators(b" ")) {
+                    add(&[space, word]);
+                }
+            }
+            add(&[b"\n"]);
         }
-        canonical.extend(
-            format!("\n{}\n{}", self.signed_headers, hex::encode(digest(&SHA256, body))).bytes(),
-        );
+        let body_hash = hex::encode(digest(&SHA256, body));
+        add(&[b"\n", self.signed_headers.as_bytes(), b"\n", body_hash.as_bytes()]);
         canonical
     }
 }
@@ -253,20 +257,17 @@ fn query_pairs(request: &Parts) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
     })
 }
 
-fn single_spaced(value: &[u8]) -> Vec<u8> {
-    value
-        .split(u8::is_ascii_whitespace)
-        .filter(|word| !word.is_empty())
-        .collect::<Vec<_>>()
-        .join(&b' ')
+/// What goes before each item of a list.
+fn separators(separator: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::once(&b""[..]).chain(std::iter::repeat(separator))
 }
 
 fn parse_time(text: &str) -> Option<Timestamp> {
     TimeZone::UTC.to_timestamp(civil::DateTime::strptime(DATE_FORMAT, text).ok()?).ok()
 }
 
-fn day(time: Timestamp) -> String {
-    time.strftime("%Y%m%d").to_string()
+fn day(stamp: &str) -> &str {
+    stamp.split_once('T').map_or(stamp, |(day, _)| day)
 }
 
 fn incomplete(problem: impl Into<String>) -> SignatureError {

@@ -51,7 +51,10 @@ pub fn decode<T: DeserializeOwned>(members: &[u8]) -> Result<T, ApiError> {
 }
 
 pub fn encode(reply: &impl Serialize) -> Result<Vec<u8>, ApiError> {
-    serde_json::to_vec(reply).map_err(ApiError::internal)
+    // Room for a usual secret, which growing would copy three times.
+    let mut body = Vec::with_capacity(2048);
+    serde_json::to_writer(&mut body, reply).map_err(ApiError::internal)?;
+    Ok(body)
 }
 
 /// A reply that is already in its protocol's form.

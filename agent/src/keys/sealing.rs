@@ -30,7 +30,9 @@ impl DataKey {
         let mut buffer = Zeroizing::new(ciphertext.to_vec());
         let value =
             self.cipher()?.open_in_place(Nonce::from(nonce), associated_data(context), &mut buffer);
-        Ok(value.map_err(|_| DeviceError::Undecryptable)?.to_vec().into())
+        let length = value.map_err(|_| DeviceError::Undecryptable)?.len();
+        buffer.truncate(length);
+        Ok(std::mem::take(&mut *buffer).into())
     }
 
     fn cipher(&self) -> Result<RandomizedNonceKey, DeviceError> {

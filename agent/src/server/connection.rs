@@ -39,11 +39,12 @@ pub async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     let service = service_fn(move |request| {
         asked.notify_one();
         let (tasks, client) = (client.router.jobs.tasks.clone(), client.clone());
-        Unstoppable::new(tasks, async move {
+        let work = Box::pin(async move {
             let response = client.router.respond(request, &client).await;
             client.place.end_work();
             response.map(Full::new)
-        })
+        });
+        Unstoppable::new(tasks, work)
     });
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(timeout).half_close(true);

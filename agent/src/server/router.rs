@@ -10,7 +10,6 @@ use hyper::{Method, Request, Response, StatusCode};
 
 use super::body::{Body, BodyReader};
 use super::connection::Client;
-
 use super::public::{self, PublicRoutes};
 use super::turns::{Turn, Turns};
 use crate::auth::{Authenticated, Authenticator};
@@ -34,7 +33,6 @@ pub struct Router {
     authenticator: Authenticator,
     pub(super) regions: Regions,
     bodies: BodyReader,
-
     pub(super) turns: Turns,
     pub(super) public: PublicRoutes,
 }

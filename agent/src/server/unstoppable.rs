@@ -13,8 +13,9 @@ pub struct Unstoppable<F: Future<Output: Send> + Send + 'static> {
 }
 
 impl<F: Future<Output: Send> + Send + 'static> Unstoppable<F> {
-    pub fn new(tasks: TaskTracker, work: F) -> Self {
-        Self { tasks, unfinished: Some(Box::pin(work)) }
+    /// The caller boxes the work where it is made, since each move would copy kilobytes.
+    pub fn new(tasks: TaskTracker, work: Pin<Box<F>>) -> Self {
+        Self { tasks, unfinished: Some(work) }
     }
 }
 

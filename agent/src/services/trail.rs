@@ -107,7 +107,6 @@ impl Trail {
     }
 
     pub(super) async fn record(&self) -> Result<(), AuditError> {
-        let entry = self.edit(|entry| entry.clone());
-        self.core.audit.record(self.core.clock.now(), &entry).await
+        self.edit(|entry| self.core.audit.record(self.core.clock.now(), entry)).await
     }
 }

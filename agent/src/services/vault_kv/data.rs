@@ -3,10 +3,10 @@
 use hyper::StatusCode;
 use jiff::Timestamp;
 use serde::Serialize;
+use serde_json::json;
 use serde_json::value::RawValue;
-use serde_json::{Value, json};
 
-use super::key::{Key, Sealer, Version};
+use super::key::{Description, Key, Sealer, Version};
 use super::protocol::errors::{bad_request, not_found};
 use super::protocol::{Document, Fields, Kind, Reply, Request, Schema};
 use super::queries::versions;
@@ -29,7 +29,7 @@ const MAX_PATCHED_BYTES: usize = 8 << 20;
 
 /// A version that exists. Its data is missing if it is deleted or destroyed.
 struct Found {
-    metadata: Value,
+    metadata: Description,
     data: Option<Secret>,
 }
 
@@ -45,12 +45,12 @@ impl Kv {
         &self,
         call: &Call,
         request: &Request,
-        target: Target,
+        target: &Target,
     ) -> Result<Reply, ApiError> {
         #[derive(Serialize)]
         struct Shown<'a> {
             data: Option<&'a RawValue>,
-            metadata: &'a Value,
+            metadata: &'a Description,
         }
         let fields = request.fields(&SCHEMA)?;
         let found = self.find_version(call, target, &fields).await?;
@@ -69,7 +69,7 @@ impl Kv {
         &self,
         call: &Call,
         request: &Request,
-        target: Target,
+        target: &Target,
     ) -> Result<Reply, ApiError> {
         let fields = request.fields(&SUBKEYS_SCHEMA)?;
         let found = self.find_version(call, target, &fields).await?;
@@ -102,7 +102,7 @@ impl Kv {
                 add_version(tx, &mount, key, &sealer, &write.data, usize::MAX, write.now)
             })
             .await?;
-        call.trail.note("version", &written["version"]);
+        call.trail.note("version", written.version);
         Ok(Reply::data(&written)?.with_warnings(fields.warnings))
     }
 
@@ -151,43 +151,39 @@ impl Kv {
             })
             .await?;
         let Some((status, version)) = outcome else { return Ok(missing()) };
-        call.trail.note("version", &version["version"]);
+        call.trail.note("version", version.version);
         Ok(Reply::data(&version)?.with_status(status).with_warnings(fields.warnings))
     }
 
     async fn find_version(
         &self,
         call: &Call,
-        target: Target,
+        target: &Target,
         fields: &Fields,
     ) -> Result<Found, ApiError> {
-        let (located, wrapped) = target.existing.ok_or_else(not_found)?;
+        let (located, wrapped) = target.existing.as_ref().ok_or_else(not_found)?;
         // First, so that no large value waits in memory for the device.
-        let sealer = self.sealer(&located, &wrapped).await;
+        let sealer = self.sealer(located, wrapped).await;
         let wanted = fields.integer("version").filter(|number| *number > 0);
-        let read = move |tx: &Tx<'_>, located: Key| {
-            // Read again with the version, since a write may have pushed out the one that was current.
-            let key = Key::find(tx, &target.mount, &target.path)?
-                .filter(|key| key.id == located.id)
-                .ok_or_else(ApiError::overtaken)?;
-            let version = versions::find(tx, &key, wanted.unwrap_or(key.metadata.current_version))?
-                .ok_or_else(not_found)?;
-            Ok::<_, ApiError>((key, version))
-        };
-        let (key, (version, sealed)) = match target
-            .current
-            .filter(|(current, _)| wanted.is_none_or(|wanted| wanted == current.number))
-        {
-            Some(current) => (located, current),
-            None => self.core.store.read(move |tx| read(tx, located)).await?,
+        let stored;
+        let (key, (version, sealed)) = match &target.current {
+            Some(current) if wanted.is_none_or(|wanted| wanted == current.0.number) => {
+                (located, current)
+            }
+            _ => {
+                let (mount, located) = (target.mount.clone(), located.clone());
+                let read = move |tx: &Tx<'_>| load_version(tx, &mount, &located, wanted);
+                stored = self.core.store.read(read).await?;
+                (&stored.0, &stored.1)
+            }
         };
         call.trail.note("version", version.number);
         call.make_room_for_reply(sealed.len() + DESCRIPTION_BYTES)?;
         let data = match version.is_readable(self.core.clock.now()) {
-            true => Some(sealer?.open(version.number, &sealed)?),
+            true => Some(sealer?.open(version.number, sealed)?),
             false => None,
         };
-        Ok(Found { metadata: key.describe(&version), data })
+        Ok(Found { metadata: key.describe(version), data })
     }
 }
 
@@ -226,6 +222,21 @@ impl Write {
     }
 }
 
+/// Reads the key again, since a write may have pushed out the version that was current.
+fn load_version(
+    tx: &Tx<'_>,
+    mount: &Mount,
+    located: &Key,
+    wanted: Option<i64>,
+) -> Result<(Key, (Version, Vec<u8>)), ApiError> {
+    let key = Key::find(tx, mount, &located.path)?
+        .filter(|key| key.id == located.id)
+        .ok_or_else(ApiError::overtaken)?;
+    let version = versions::find(tx, &key, wanted.unwrap_or(key.metadata.current_version))?
+        .ok_or_else(not_found)?;
+    Ok((key, version))
+}
+
 fn add_version(
     tx: &Tx<'_>,
     mount: &Mount,
@@ -234,7 +245,7 @@ fn add_version(
     data: &Document,
     max_bytes: usize,
     now: Timestamp,
-) -> Result<Value, ApiError> {
+) -> Result<Description, ApiError> {
     let (settings, number) =
         (key.metadata.settings.within(mount.settings), key.metadata.current_version + 1);
     let sealed = Some(sealer.seal(number, data)?)

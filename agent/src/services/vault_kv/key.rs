@@ -49,6 +49,16 @@ pub struct Version {
     pub has_data: bool,
 }
 
+/// What reads and writes of data say about a version.
+#[derive(Serialize)]
+pub struct Description {
+    created_time: Timestamp,
+    custom_metadata: Value,
+    deletion_time: String,
+    destroyed: bool,
+    pub version: i64,
+}
+
 /// One key's data key. What it seals opens only as the same version of the same key.
 pub struct Sealer {
     key_id: String,
@@ -80,12 +90,14 @@ impl Key {
         json!(Some(&self.metadata.custom).filter(|custom| !custom.is_empty()))
     }
 
-    /// What reads and writes of data say about a version.
-    pub fn describe(&self, version: &Version) -> Value {
-        let mut shown = version.shown();
-        (shown["version"], shown["custom_metadata"]) =
-            (version.number.into(), self.custom_metadata());
-        shown
+    pub fn describe(&self, version: &Version) -> Description {
+        Description {
+            created_time: version.created_at,
+            custom_metadata: self.custom_metadata(),
+            deletion_time: version.deletion_time(),
+            destroyed: version.destroyed,
+            version: version.number,
+        }
     }
 }
 
@@ -95,7 +107,11 @@ impl Version {
     }
 
     pub fn shown(&self) -> Value {
-        json!({"created_time": self.created_at, "deletion_time": self.deleted_at.map(|time| time.to_string()).unwrap_or_default(), "destroyed": self.destroyed})
+        json!({"created_time": self.created_at, "deletion_time": self.deletion_time(), "destroyed": self.destroyed})
+    }
+
+    fn deletion_time(&self) -> String {
+        self.deleted_at.map(|time| time.to_string()).unwrap_or_default()
     }
 }
 

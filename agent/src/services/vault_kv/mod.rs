@@ -95,15 +95,15 @@ impl Kv {
     async fn handle_in_mount(&self, call: &Call, request: &Request) -> Result<Reply, ApiError> {
         let path = request.path.clone();
         let found = match request.operation {
-            Operation::Read => Arc::unwrap_or_clone(
+            Operation::Read => {
                 self.core
                     .store
                     .cached(&self.located, path, |tx, path| locate_with_data(tx, path))
-                    .await?,
-            ),
-            _ => self.core.store.look_up(move |tx| locate(tx, &path)).await?,
+                    .await?
+            }
+            _ => self.core.store.look_up(move |tx| locate(tx, &path)).await?.into(),
         };
-        let is_new_key = found.as_ref().is_some_and(|(endpoint, target)| {
+        let is_new_key = found.iter().any(|(endpoint, target)| {
             matches!(endpoint, Some(Endpoint::Data | Endpoint::Metadata))
                 && target.existing.is_none()
         });
@@ -114,11 +114,17 @@ impl Kv {
         };
         call.authorize_as(action, &Resource::default().named(&request.path)).await?;
 
-        let (endpoint, target) = found.ok_or_else(|| errors::no_route(&request.path))?;
+        // The commonest request makes no copy of the cached rows.
+        if let (Some((Some(Endpoint::Data), target)), Operation::Read) =
+            (&*found, request.operation)
+        {
+            return self.read_data(call, request, target).await;
+        }
+        let (endpoint, target) =
+            Arc::unwrap_or_clone(found).ok_or_else(|| errors::no_route(&request.path))?;
         match (endpoint, request.operation) {
             (None, _) if target.path == "config" => self.handle_config(request, target.mount).await,
             (None, _) => Ok(invalid_path(request, &target.path)),
-            (Some(Endpoint::Data), Operation::Read) => self.read_data(call, request, target).await,
             (Some(Endpoint::Data), Operation::Write) => {
                 self.write_data(call, request, target).await
             }
@@ -129,7 +135,7 @@ impl Kv {
                 self.delete_latest(call, request, target).await
             }
             (Some(Endpoint::Subkeys), Operation::Read) => {
-                self.read_subkeys(call, request, target).await
+                self.read_subkeys(call, request, &target).await
             }
             (Some(Endpoint::Metadata), Operation::Read) => {
                 self.read_metadata(request, target).await
