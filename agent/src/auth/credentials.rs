@@ -97,7 +97,7 @@ pub fn new_id(prefix: &str) -> String {
 
 /// Whether `text` may be logged as an id. Something else in its place may be a misplaced secret.
 pub fn looks_like_id(text: &str) -> bool {
-    text.len() == 20 && text.bytes().all(|byte| UPPER_ALPHANUMERIC.contains(&byte))
+    text.len() == 20 && text.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit())
 }
 
 pub fn list(tx: &Tx<'_>, user_id: &str) -> Result<Vec<Credential>, StoreError> {

@@ -167,7 +167,7 @@ impl<'a> SignedRequest<'a> {
         else {
             return Err(incomplete("the credential must be KEY/DATE/REGION/SERVICE/aws4_request"));
         };
-        let stamp = time.strftime(DATE_FORMAT).to_string();
+        let stamp = crate::text::line(time.strftime(DATE_FORMAT));
         if date != day(&stamp) {
             return Err(incomplete("the date in the credential is not the date of the request"));
         }

@@ -43,7 +43,8 @@ impl DataKey {
 
 /// Each part follows its length, so that no two contexts have the same bytes.
 fn associated_data(context: &[&str]) -> Aad<Vec<u8>> {
-    let mut bytes = vec![FORMAT];
+    let mut bytes = Vec::with_capacity(128);
+    bytes.push(FORMAT);
     for part in context {
         bytes.extend((part.len() as u64).to_be_bytes());
         bytes.extend(part.as_bytes());

@@ -35,9 +35,10 @@ impl Router {
         client: &Client,
     ) -> Response<Bytes> {
         let (protocol, found) = find_operation(head);
-        let action = found.as_ref().map_or("unknown".to_owned(), |(api, operation)| {
-            format!("{}:{}", api.service, operation.name)
-        });
+        let action = found.as_ref().map_or_else(
+            |_| "unknown".to_owned(),
+            |(api, operation)| [api.service, operation.name].join(":"),
+        );
         let trail = Trail::new(&self.services.core, &client.origin, &action);
         let request_id = trail.request_id.clone();
         let mut share = Share::default();

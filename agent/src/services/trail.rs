@@ -10,7 +10,7 @@ use crate::auth::Origin;
 use crate::aws::ApiError;
 use crate::random;
 use crate::sync::lock;
-use crate::text::{printable, shortened};
+use crate::text::{line, printable, shortened};
 
 /// Callers choose some of the text, so its length is limited.
 const MAX_FIELD_BYTES: usize = 1024;
@@ -29,7 +29,7 @@ impl Trail {
         let entry = Entry {
             request_id: request_id.clone(),
             caller: "anonymous".into(),
-            source: origin.to_string(),
+            source: line(origin),
             action: shortened(action, 128),
             ..Entry::default()
         };

@@ -195,8 +195,8 @@ impl SecretsManager {
     }
 
     fn arn_of(&self, region: &str, name: &str, suffix: &str) -> String {
-        Arn::new(API.service, region, &self.core.account, &format!("secret:{name}-{suffix}"))
-            .to_string()
+        let resource = ["secret:", name, "-", suffix].concat();
+        crate::text::line(Arn::new(API.service, region, &self.core.account, &resource))
     }
 
     /// The reply that most operations start from.

@@ -4,11 +4,10 @@ use bytes::Bytes;
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE};
 use hyper::{Response, StatusCode};
 use serde::Serialize;
-use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Map, Value, json};
 
 use super::errors;
-use crate::aws::ApiError;
+use crate::aws::{ApiError, json_protocol};
 
 pub struct Reply {
     pub status: StatusCode,
@@ -25,7 +24,9 @@ struct Content {
     lease_id: &'static str,
     renewable: bool,
     lease_duration: u32,
-    data: Option<Box<RawValue>>,
+    /// Already JSON. A `RawValue` would cost three more copies.
+    #[serde(skip)]
+    data: Option<Vec<u8>>,
     wrap_info: (),
     warnings: Option<Vec<String>>,
     auth: Option<Value>,
@@ -48,10 +49,7 @@ impl Reply {
     }
 
     pub fn data(data: &impl Serialize) -> Result<Self, ApiError> {
-        Ok(Self::of(Content {
-            data: Some(to_raw_value(data).map_err(ApiError::internal)?),
-            ..Content::default()
-        }))
+        Ok(Self::of(Content { data: Some(json_protocol::encode(data)?), ..Content::default() }))
     }
 
     pub fn repeated_data(data: Value) -> Result<Self, ApiError> {
@@ -89,10 +87,7 @@ impl Reply {
     }
 
     pub fn data_bytes(&self) -> usize {
-        self.content
-            .as_ref()
-            .and_then(|content| content.data.as_ref())
-            .map_or(0, |data| data.get().len())
+        self.content.as_ref().and_then(|content| content.data.as_ref()).map_or(0, Vec::len)
     }
 
     pub fn with_status(self, status: StatusCode) -> Self {
@@ -104,18 +99,24 @@ impl Reply {
     }
 }
 
+impl Content {
+    fn encode(&self) -> serde_json::Result<Vec<u8>> {
+        let data = self.data.as_deref().unwrap_or(b"null");
+        // Growing would leave a large reply in twice the memory.
+        let mut body = Vec::with_capacity(data.len() + 512);
+        serde_json::to_writer(&mut body, self)?;
+        body.pop(); // The closing brace.
+        body.extend(b",\"data\":");
+        body.extend(data);
+        body.push(b'}');
+        Ok(body)
+    }
+}
+
 pub fn response(outcome: Result<Reply, ApiError>, request_id: &str) -> Response<Bytes> {
     let encoded = outcome.and_then(|Reply { status, content }| {
-        let body = content.map(|content| {
-            // Growing would leave a large reply in twice the memory.
-            let mut body =
-                Vec::with_capacity(content.data.as_ref().map_or(0, |data| data.get().len()) + 512);
-            serde_json::to_writer(
-                &mut body,
-                &Content { request_id: request_id.to_owned(), ..content },
-            )
-            .map(|()| body)
-        });
+        let body = content
+            .map(|content| Content { request_id: request_id.to_owned(), ..content }.encode());
         Ok((status, body.transpose().map_err(ApiError::internal)?))
     });
     let (status, body) = encoded.unwrap_or_else(|error| {

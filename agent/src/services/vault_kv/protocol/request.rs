@@ -131,7 +131,7 @@ pub fn clean_path(decoded: &str) -> Result<String, ApiError> {
 
 /// Old clients put a token in the path, which goes to the audit log.
 pub fn without_token(path: &str) -> &str {
-    path.find("kwt.").filter(|_| path.starts_with("auth")).map_or(path, |start| &path[..start])
+    if path.starts_with("auth") { path.split("kwt.").next().unwrap_or(path) } else { path }
 }
 
 pub fn is_printable(text: &str) -> bool {
@@ -149,6 +149,9 @@ pub fn likely_action(head: &Parts) -> (&'static str, Effect) {
 
 /// Vault sends a path with `//`, `.` or `..` in it back to be asked for again without them.
 pub fn redirect_to_clean_path(uri: &Uri) -> Option<Response<Bytes>> {
+    if !uri.path().contains("//") && !uri.path().contains("/.") {
+        return None;
+    }
     let mut segments = Vec::new();
     for segment in uri.path().split('/') {
         match segment {
