@@ -24,7 +24,7 @@ struct Content {
     lease_id: &'static str,
     renewable: bool,
     lease_duration: u32,
-    /// Already JSON. A `RawValue` would cost three more copies.
+    /// Already JSON; `encode` appends it as the last member.
     #[serde(skip)]
     data: Option<Vec<u8>>,
     wrap_info: (),
