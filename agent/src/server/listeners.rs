@@ -86,10 +86,8 @@ impl Gate {
         client: Client,
         serve: impl FnOnce(Client) -> F,
     ) {
-        self.router
-            .jobs
-            .tasks
-            .spawn(client.place.evicted().run_until_cancelled_owned(serve(client)));
+        let tenancy = client.place.tenancy();
+        self.router.jobs.tasks.spawn(tenancy.run_until_evicted(Box::pin(serve(client))));
     }
 
     async fn admit(&self, stream: impl AsFd, origin: Origin) -> Option<Client> {

@@ -44,6 +44,7 @@ struct Occupant {
 #[derive(Clone, Copy)]
 struct Activity {
     has_known_caller: bool,
+    has_had_grace: bool,
     /// `None` while the agent works on a request, when the connection is never closed.
     waiting_since: Option<Instant>,
 }
@@ -54,6 +55,9 @@ pub struct Place {
     number: u64,
     occupant: Arc<Occupant>,
 }
+
+/// Runs the connection that holds a [`Place`].
+pub struct Tenancy(Arc<Occupant>);
 
 impl Places {
     pub fn new(limit: usize) -> Arc<Self> {
@@ -68,8 +72,8 @@ impl Places {
                 if table.occupants.len() < self.limit {
                     break table;
                 }
-                let (number, admitted_at) = table.most_expendable()?;
-                if admitted_at.elapsed() >= GRACE {
+                let (number, has_had_grace) = table.most_expendable()?;
+                if has_had_grace {
                     table.remove(number)?.evicted.cancel();
                     break table;
                 }
@@ -81,8 +85,11 @@ impl Places {
             Origin::Tcp { address, .. } => Source::Host(address.ip()),
             Origin::Agent => Source::Agent,
         };
-        let activity =
-            Mutex::new(Activity { has_known_caller: false, waiting_since: Some(Instant::now()) });
+        let activity = Mutex::new(Activity {
+            has_known_caller: false,
+            has_had_grace: false,
+            waiting_since: Some(Instant::now()),
+        });
         let (number, occupant) = (
             table.admitted,
             Arc::new(Occupant {
@@ -103,20 +110,21 @@ impl Table {
     /// Of the source with the most connections, the oldest. Anonymous requests do not keep one young.
     ///
     /// A known caller's counts as younger, but not for ever, or newcomers would evict each other.
-    fn most_expendable(&self) -> Option<(u64, Instant)> {
+    fn most_expendable(&self) -> Option<(u64, bool)> {
         const KNOWN_CALLERS_ADVANTAGE: u32 = 10;
         let now = Instant::now();
         let ranked = self.occupants.iter().filter_map(|(number, occupant)| {
-            let Activity { has_known_caller, waiting_since } = *lock(&occupant.activity);
+            let Activity { has_known_caller, has_had_grace, waiting_since } =
+                *lock(&occupant.activity);
             let waited = now - waiting_since?;
             let age = if has_known_caller {
                 waited / KNOWN_CALLERS_ADVANTAGE
             } else {
                 now - occupant.admitted_at
             };
-            Some((self.by_source.get(&occupant.source), age, *number, occupant.admitted_at))
+            Some((self.by_source.get(&occupant.source), age, *number, has_had_grace))
         });
-        ranked.max().map(|(.., number, admitted_at)| (number, admitted_at))
+        ranked.max().map(|(.., number, has_had_grace)| (number, has_had_grace))
     }
 
     fn remove(&mut self, number: u64) -> Option<Arc<Occupant>> {
@@ -133,8 +141,8 @@ impl Place {
         self.occupant.source
     }
 
-    pub fn evicted(&self) -> CancellationToken {
-        self.occupant.evicted.clone()
+    pub fn tenancy(&self) -> Tenancy {
+        Tenancy(self.occupant.clone())
     }
 
     pub fn note_known_caller(&self) {
@@ -153,5 +161,44 @@ impl Place {
 impl Drop for Place {
     fn drop(&mut self) {
         lock(&self.places.table).remove(self.number);
+    }
+}
+
+impl Tenancy {
+    /// The grace ends here, right after a turn of the connection, and not by the clock alone: a
+    /// busy agent can take longer than that to read a request that came at once.
+    pub async fn run_until_evicted(self, mut connection: impl Future<Output = ()> + Unpin) {
+        let is_open = tokio::time::timeout(GRACE, &mut connection).await.is_err();
+        lock(&self.0.activity).has_had_grace = true;
+        if is_open {
+            self.0.evicted.run_until_cancelled(connection).await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::{pending, ready};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_connection_keeps_its_place_until_it_has_had_a_turn() {
+        let places = Places::new(1);
+        let first = places.take(&Origin::Agent).await.expect("a free place");
+        assert!(tokio::time::timeout(2 * GRACE, places.take(&Origin::Agent)).await.is_err());
+
+        let silent = first.tenancy().run_until_evicted(pending());
+        let ((), second) = tokio::join!(silent, places.take(&Origin::Agent));
+        assert!(second.is_some());
+    }
+
+    #[tokio::test]
+    async fn a_request_that_outlives_its_connection_does_not_hold_up_newcomers() {
+        let places = Places::new(1);
+        let first = places.take(&Origin::Agent).await.expect("a free place");
+        first.tenancy().run_until_evicted(ready(())).await;
+        let second = tokio::time::timeout(Duration::from_secs(60), places.take(&Origin::Agent));
+        assert!(matches!(second.await, Ok(Some(_))));
     }
 }
