@@ -61,6 +61,13 @@ pub fn line(value: impl Display) -> String {
     text
 }
 
+/// As `hex::encode`, which builds its result one character at a time, for a busy path.
+pub fn hex(bytes: impl AsRef<[u8]>) -> String {
+    let mut digits = vec![0; 2 * bytes.as_ref().len()];
+    hex::encode_to_slice(bytes, &mut digits).expect("each byte has room for two digits");
+    String::from_utf8(digits).expect("the digits are ASCII")
+}
+
 /// Cuts `text` to about `limit` bytes, and marks the cut.
 pub fn shortened(text: &str, limit: usize) -> String {
     if text.len() <= limit {

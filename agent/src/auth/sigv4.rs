@@ -2,15 +2,17 @@
 
 use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::hmac;
-use hyper::header::HeaderValue;
+use hyper::header::{HOST, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp, civil};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
 use super::Scope;
-use crate::clock;
+use super::x509::{CERTIFICATE_HEADER, CHAIN_HEADER};
+use crate::aws::json_protocol::TARGET_HEADER;
 use crate::secret::Secret;
+use crate::{clock, text};
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 pub const DATE_FORMAT: &str = "%Y%m%dT%H%M%SZ";
@@ -20,7 +22,13 @@ pub const ENCODED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 const ENCODED_IN_PATH: &AsciiSet = &ENCODED.remove(b'/');
 /// Headers that decide what a request does, and so must be signed when present.
-const MUST_BE_SIGNED: [&str; 4] = ["host", "x-amz-target", "x-amz-x509", "x-amz-x509-chain"];
+static MUST_BE_SIGNED: [HeaderName; 4] = [
+    HOST,
+    TARGET_HEADER,
+    HeaderName::from_static(CERTIFICATE_HEADER),
+    HeaderName::from_static(CHAIN_HEADER),
+];
+const SESSION_TOKEN_HEADER: HeaderName = HeaderName::from_static("x-amz-security-token");
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SignatureError {
@@ -162,12 +170,19 @@ impl<'a> SignedRequest<'a> {
     ) -> Result<Self, SignatureError> {
         let time =
             time.ok_or_else(|| incomplete("X-Amz-Date must be a time such as 20260131T235959Z"))?;
-        let [access_key_id, date, region, service, "aws4_request"] =
-            credential.split('/').collect::<Vec<_>>()[..]
+        let mut parts = credential.split('/');
+        let [
+            Some(access_key_id),
+            Some(date),
+            Some(region),
+            Some(service),
+            Some("aws4_request"),
+            None,
+        ] = std::array::from_fn(|_| parts.next())
         else {
             return Err(incomplete("the credential must be KEY/DATE/REGION/SERVICE/aws4_request"));
         };
-        let stamp = crate::text::line(time.strftime(DATE_FORMAT));
+        let stamp = text::line(time.strftime(DATE_FORMAT));
         if date != day(&stamp) {
             return Err(incomplete("the date in the credential is not the date of the request"));
         }
@@ -180,10 +195,12 @@ impl<'a> SignedRequest<'a> {
         let is_signed = |name: &str| signed_headers.split(';').any(|signed| signed == name);
         if let Some(name) = MUST_BE_SIGNED
             .iter()
-            .find(|name| request.headers.contains_key(**name) && !is_signed(name))
+            .find(|name| request.headers.contains_key(*name) && !is_signed(name.as_str()))
         {
             return Err(incomplete(format!("the {name} header must be signed")));
         }
+        let mut decoded = vec![0; signature.len() / 2];
+        hex::decode_to_slice(signature, &mut decoded).map_err(|_| SignatureError::Mismatch)?;
         Ok(Self {
             request,
             access_key_id: access_key_id.to_owned(),
@@ -192,13 +209,13 @@ impl<'a> SignedRequest<'a> {
             stamp,
             lifetime,
             signed_headers: signed_headers.to_owned(),
-            signature: hex::decode(signature).map_err(|_| SignatureError::Mismatch)?,
+            signature: decoded,
         })
     }
 
     /// `equals` is how a `=` in a value of the query is written.
     pub(super) fn string_to_sign(&self, algorithm: &str, body: &[u8], equals: &str) -> String {
-        let request_hash = hex::encode(digest(&SHA256, &self.canonical_request(body, equals)));
+        let request_hash = text::hex(digest(&SHA256, &self.canonical_request(body, equals)));
         [algorithm, &self.stamp, &self.scope_parts().join("/"), &request_hash].join("\n")
     }
 
@@ -233,7 +250,7 @@ impl<'a> SignedRequest<'a> {
             }
             add(&[b"\n"]);
         }
-        let body_hash = hex::encode(digest(&SHA256, body));
+        let body_hash = text::hex(digest(&SHA256, body));
         add(&[b"\n", self.signed_headers.as_bytes(), b"\n", body_hash.as_bytes()]);
         canonical
     }
@@ -245,7 +262,7 @@ pub fn session_token(request: &Parts) -> Option<Vec<u8>> {
     };
     request
         .headers
-        .get("x-amz-security-token")
+        .get(SESSION_TOKEN_HEADER)
         .map(|token| token.as_bytes().to_vec())
         .or_else(in_query)
 }

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
-use hyper::header::CONTENT_TYPE;
+use hyper::header::{CONTENT_TYPE, HeaderName};
 use hyper::http::request::Parts;
 use hyper::{Method, Response, StatusCode};
 use minicbor::data::{IanaTag, Type};
@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use super::ApiError;
 
-pub const PROTOCOL_HEADER: &str = "smithy-protocol";
+pub const PROTOCOL_HEADER: HeaderName = HeaderName::from_static("smithy-protocol");
 const PROTOCOL: &str = "rpc-v2-cbor";
 
 /// The service and the operation that the path names.

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use hyper::header::CONTENT_TYPE;
+use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue};
 use hyper::http::request::{Builder, Parts};
 use hyper::{Request, Response, StatusCode};
 use percent_encoding::percent_decode_str;
@@ -13,9 +13,10 @@ use serde_json::{Map, json};
 
 use super::ApiError;
 
-pub const TARGET_HEADER: &str = "x-amz-target";
+pub const TARGET_HEADER: HeaderName = HeaderName::from_static("x-amz-target");
 /// Keyward's own: picks the region of a request that has no signature.
-pub const REGION_HEADER: &str = "x-keyward-region";
+pub const REGION_HEADER: HeaderName = HeaderName::from_static("x-keyward-region");
+const REQUEST_ID_HEADER: HeaderName = HeaderName::from_static("x-amzn-requestid");
 pub const MEDIA_TYPE: &str = "application/x-amz-json-1.1";
 
 /// The request's members as JSON. A presigned URL from an SDK carries them in its query instead.
@@ -77,8 +78,9 @@ impl Reply for Verbatim {
 }
 
 pub fn response(outcome: Result<Vec<u8>, ApiError>, request_id: &str) -> Response<Bytes> {
-    let head =
-        Response::builder().header(CONTENT_TYPE, MEDIA_TYPE).header("x-amzn-requestid", request_id);
+    let head = Response::builder()
+        .header(CONTENT_TYPE, const { HeaderValue::from_static(MEDIA_TYPE) })
+        .header(REQUEST_ID_HEADER, request_id);
     let response = match outcome {
         Ok(body) => head.status(StatusCode::OK).body(body.into()),
         Err(error) => {

@@ -25,7 +25,8 @@ impl Route {
     pub fn matches(&self, head: &Parts) -> Option<Map<String, Value>> {
         let (method, pattern) = self.pattern.split_once(' ')?;
         let path = head.uri.path();
-        if head.method != method || pattern.matches('/').count() != path.matches('/').count() {
+        let depth = |path: &str| path.bytes().filter(|byte| *byte == b'/').count();
+        if head.method != method || depth(pattern) != depth(path) {
             return None;
         }
         let mut members = Map::new();
