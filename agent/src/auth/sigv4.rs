@@ -170,15 +170,8 @@ impl<'a> SignedRequest<'a> {
     ) -> Result<Self, SignatureError> {
         let time =
             time.ok_or_else(|| incomplete("X-Amz-Date must be a time such as 20260131T235959Z"))?;
-        let mut parts = credential.split('/');
-        let [
-            Some(access_key_id),
-            Some(date),
-            Some(region),
-            Some(service),
-            Some("aws4_request"),
-            None,
-        ] = std::array::from_fn(|_| parts.next())
+        let [access_key_id, date, region, service, "aws4_request"] =
+            credential.split('/').collect::<Vec<_>>()[..]
         else {
             return Err(incomplete("the credential must be KEY/DATE/REGION/SERVICE/aws4_request"));
         };

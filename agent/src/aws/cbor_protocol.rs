@@ -14,6 +14,7 @@ use minicbor::{Decoder, Encoder};
 use serde_json::{Value, json};
 
 use super::ApiError;
+use super::json_protocol::{REQUEST_ID_HEADER, TARGET_HEADER};
 
 pub const PROTOCOL_HEADER: HeaderName = HeaderName::from_static("smithy-protocol");
 const PROTOCOL: &str = "rpc-v2-cbor";
@@ -22,7 +23,7 @@ const PROTOCOL: &str = "rpc-v2-cbor";
 pub fn target(head: &Parts) -> Option<(&str, &str)> {
     let is_well_formed = head.method == Method::POST
         && head.headers.get(PROTOCOL_HEADER)? == PROTOCOL
-        && !head.headers.contains_key(super::json_protocol::TARGET_HEADER);
+        && !head.headers.contains_key(TARGET_HEADER);
     let (service, operation) = head
         .uri
         .path()
@@ -61,7 +62,7 @@ pub fn response(outcome: Result<Vec<u8>, ApiError>, request_id: &str) -> Respons
         .status(status)
         .header(PROTOCOL_HEADER, PROTOCOL)
         .header(CONTENT_TYPE, "application/cbor")
-        .header("x-amzn-requestid", request_id);
+        .header(REQUEST_ID_HEADER, request_id);
     head.body(encoder.into_writer().into()).expect("a request id is a valid header value")
 }
 

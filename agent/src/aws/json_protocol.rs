@@ -16,7 +16,7 @@ use super::ApiError;
 pub const TARGET_HEADER: HeaderName = HeaderName::from_static("x-amz-target");
 /// Keyward's own: picks the region of a request that has no signature.
 pub const REGION_HEADER: HeaderName = HeaderName::from_static("x-keyward-region");
-const REQUEST_ID_HEADER: HeaderName = HeaderName::from_static("x-amzn-requestid");
+pub(super) const REQUEST_ID_HEADER: HeaderName = HeaderName::from_static("x-amzn-requestid");
 pub const MEDIA_TYPE: &str = "application/x-amz-json-1.1";
 
 /// The request's members as JSON. A presigned URL from an SDK carries them in its query instead.

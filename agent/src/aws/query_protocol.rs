@@ -6,7 +6,7 @@ use hyper::http::request::Parts;
 use hyper::{Method, Response, StatusCode};
 use serde_json::Map;
 
-use super::json_protocol::{self, TARGET_HEADER};
+use super::json_protocol::{self, REQUEST_ID_HEADER, TARGET_HEADER};
 use super::{ApiError, rest_protocol};
 
 const NAMESPACE: &str = "https://sts.amazonaws.com/doc/2011-06-15/";
@@ -81,7 +81,7 @@ pub fn response(
     Response::builder()
         .status(status)
         .header(CONTENT_TYPE, "text/xml")
-        .header("x-amzn-requestid", request_id)
+        .header(REQUEST_ID_HEADER, request_id)
         .body(body.into())
         .expect("a request id is a valid header value")
 }

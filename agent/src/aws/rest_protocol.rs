@@ -81,7 +81,7 @@ pub fn response(
 ) -> Response<Bytes> {
     let head = Response::builder()
         .header(CONTENT_TYPE, "application/json")
-        .header("x-amzn-requestid", request_id);
+        .header(json_protocol::REQUEST_ID_HEADER, request_id);
     let response = match outcome {
         Ok(_) if status == StatusCode::NO_CONTENT => head.status(status).body(Bytes::new()),
         Ok(body) => head.status(status).body(body.into()),
