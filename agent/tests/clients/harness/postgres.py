@@ -121,8 +121,11 @@ class Database:
     def keys(self, folder, url=None):
         """For a configuration file in `folder`."""
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / "database-password").write_text(f"{self.server.password}\n")
-        (folder / "database-password").chmod(0o600)
+        # Replaced in one step: a running agent reads it for each new connection.
+        staged = folder / "database-password.new"
+        staged.write_text(f"{self.server.password}\n")
+        staged.chmod(0o600)
+        staged.replace(folder / "database-password")
         return f'database = "{url or self.url}"\ndatabase_password_file = "database-password"\n'
 
     def connect(self):
