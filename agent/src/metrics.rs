@@ -6,6 +6,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use crate::sync::lock;
+use crate::text::printable;
 
 pub const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -102,8 +103,13 @@ impl Family<'_> {
     }
 
     fn line(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
-        let escaped =
-            |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+        let escaped = |text: &str| {
+            // The format has an escape for a newline, and for no other control character.
+            let lines = text
+                .split('\n')
+                .map(|line| printable(line).replace('\\', "\\\\").replace('"', "\\\""));
+            lines.collect::<Vec<_>>().join("\\n")
+        };
         let labels: Vec<_> =
             labels.iter().map(|(name, text)| format!("{name}=\"{}\"", escaped(text))).collect();
         let labels =

@@ -27,14 +27,39 @@ pub fn decode_utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Option<String> {
     units.iter().map(|bytes| char::from_u32(unit(*bytes))).collect()
 }
 
-/// Escapes what could start a new line, drive a terminal or reorder the text around it.
+/// Whether it could start a new line, drive a terminal or reorder the text around it.
+fn is_unsafe_to_show(character: char) -> bool {
+    character.is_control()
+        || matches!(
+            character,
+            '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
+        )
+}
+
+/// Escapes the characters that are unsafe to show.
 pub fn printable(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for character in text.chars() {
-        if character.is_control()
-            || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-        {
+        if is_unsafe_to_show(character) {
             escaped.extend(character.escape_default());
+        } else {
+            escaped.push(character);
+        }
+    }
+    escaped
+}
+
+/// The same for a JSON document, whose meaning does not change.
+pub fn printable_json(json: String) -> String {
+    // Those below the space are layout, since JSON's strings cannot hold them raw.
+    let needs_escape = |character| character > '~' && is_unsafe_to_show(character);
+    if !json.contains(needs_escape) {
+        return json;
+    }
+    let mut escaped = String::with_capacity(json.len());
+    for character in json.chars() {
+        if needs_escape(character) {
+            let _ = write!(escaped, "\\u{:04x}", u32::from(character));
         } else {
             escaped.push(character);
         }
@@ -89,6 +114,17 @@ mod tests {
             assert_eq!(decode(bytes).as_deref(), Some("aé"));
         }
         assert_eq!(decode(b"caf\xe9"), None);
+    }
+
+    #[test]
+    fn json_is_escaped_without_a_change_of_meaning() {
+        let text: String = ('\0'..='\u{2100}').collect();
+        let value = serde_json::json!({&text: [&text]});
+        let escaped = printable_json(format!("{value:#}"));
+        assert!(
+            escaped.chars().all(|character| character == '\n' || !is_unsafe_to_show(character))
+        );
+        assert_eq!(serde_json::from_str::<serde_json::Value>(&escaped).unwrap(), value);
     }
 
     #[test]

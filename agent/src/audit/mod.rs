@@ -27,6 +27,7 @@ pub use verify::{Expectations, Verified, VerifyError, verify};
 use writer::Writer;
 
 use crate::sync::lock;
+use crate::text::printable_json;
 
 /// In the data directory.
 pub const FOLDER: &str = "audit";
@@ -129,10 +130,9 @@ impl AuditLog {
             #[serde(flatten)]
             entry: &'a Entry,
         }
-        let mut object = Vec::with_capacity(512);
-        serde_json::to_writer(&mut object, &Timed { time: format_args!("{time:.3}"), entry })
-            .map_err(AuditError::from_cause)?;
-        lock(&self.writer).append(&object).map_err(AuditError::from_cause)
+        let object = serde_json::to_string(&Timed { time: format_args!("{time:.3}"), entry });
+        let object = printable_json(object.map_err(AuditError::from_cause)?);
+        lock(&self.writer).append(object.as_bytes()).map_err(AuditError::from_cause)
     }
 
     /// The last line that this agent wrote.

@@ -14,7 +14,6 @@ use super::{Caller, Origin, Peer};
 use crate::clock::{Clock, SharedClock, SystemClock};
 use crate::keys::KeyError;
 use crate::keys::envelope::Envelope;
-use crate::secret::Secret;
 use crate::store::{Cache, Store, StoreError};
 
 pub const TOKEN_HEADER: &str = "x-vault-token";
@@ -131,20 +130,18 @@ impl Authenticator {
             Some(signed.access_key_id.clone()).filter(|id| credentials::looks_like_id(id));
         // Clients sign with the real time, whatever time the services are given.
         signed.check_time(SystemClock.now())?;
-        let (secret, caller, signer) = match self.secret_and_caller(signed).await {
-            Err(AuthError::Unavailable(KeyError::Overtaken)) => {
-                self.secret_and_caller(signed).await?
-            }
+        let (caller, signer) = match self.verify(signed, body).await {
+            Err(AuthError::Unavailable(KeyError::Overtaken)) => self.verify(signed, body).await?,
             found => found?,
         };
-        signed.verify(&secret, body)?;
         Ok(Authenticated { caller, signature: Some((signer, signed.scope.clone())), token: None })
     }
 
-    async fn secret_and_caller(
+    async fn verify(
         &self,
         signed: &SignedRequest<'_>,
-    ) -> Result<(Secret, Caller, Signer), AuthError> {
+        body: &[u8],
+    ) -> Result<(Caller, Signer), AuthError> {
         let presented = (
             signed.access_key_id.clone(),
             sigv4::session_token(signed.request).map(|token| Token::hash(&token)),
@@ -177,7 +174,8 @@ impl Authenticator {
         if matches!(signer, Signer::Session { expires_at, .. } if *expires_at <= self.clock.now()) {
             return Err(AuthError::Unknown);
         }
-        Ok((sealed.open(&self.envelope).await?, caller.clone(), signer.clone()))
+        sealed.check(&self.envelope, |secret| signed.verify(secret, body)).await?;
+        Ok((caller.clone(), signer.clone()))
     }
 
     async fn by_token(

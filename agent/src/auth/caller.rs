@@ -44,11 +44,17 @@ impl Caller {
     /// One who has proved a certificate and asks for a role.
     pub fn certificate_holder(subject: &str) -> Self {
         let holder = Self::new(Kind::Stranger, format!("x509:{subject}"), ROLES_ANYWHERE.into());
-        Self { principal: ROLES_ANYWHERE.into(), ..holder }
+        let keys = ["aws:PrincipalServiceName", "aws:PrincipalServiceNamesList"]
+            .map(|key| (key.to_owned(), ROLES_ANYWHERE.to_owned()));
+        Self { principal: ROLES_ANYWHERE.into(), keys: keys.into(), ..holder }
     }
 
     pub fn is_administrator(&self) -> bool {
         self.kind == Kind::Administrator
+    }
+
+    pub fn asks_for_role(&self) -> bool {
+        self.principal == ROLES_ANYWHERE
     }
 
     pub fn is_in_account(&self) -> bool {
@@ -82,6 +88,7 @@ impl Caller {
     pub fn describe(&self, context: &mut Context) {
         context.add("aws:PrincipalArn", &self.principal);
         context.add("aws:userid", &self.id);
+        context.add("aws:PrincipalIsAWSService", self.asks_for_role());
         self.keys.iter().for_each(|(key, value)| context.add(key, value));
     }
 
@@ -90,11 +97,9 @@ impl Caller {
     }
 
     pub(super) fn stranger(account: &str, uid: u32) -> Self {
-        Self::new(
-            Kind::Stranger,
-            format!("arn:aws:iam::{account}:unix-user/{uid}"),
-            format!("uid:{uid}"),
-        )
+        let arn = format!("arn:aws:iam::{account}:unix-user/{uid}");
+        let keys = vec![("aws:PrincipalType".into(), "Anonymous".into())];
+        Self { keys, ..Self::new(Kind::Stranger, arn, format!("uid:{uid}")) }
     }
 
     pub(super) fn user(account: &str, user: User) -> Self {
@@ -116,9 +121,10 @@ impl Caller {
         id: String,
         grant: Grant,
     ) -> Result<Self, StoreError> {
+        let keys = grant.condition_keys();
         let own_policy =
             grant.policy.map(|text| stored_policy(&text, PolicyKind::Identity)).transpose()?;
-        let caller = Self { keys: grant.keys, ..Self::new(Kind::Member, grant.arn, id) };
+        let caller = Self { keys, ..Self::new(Kind::Member, grant.arn, id) };
         let Some(role_id) = grant.role_id else { return Ok(Self { policy: own_policy, ..caller }) };
         let missing = || StoreError::corrupt("a session has outlived its role or policy");
         let role = Role::with_id(tx, &role_id)?.ok_or_else(missing)?;

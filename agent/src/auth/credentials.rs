@@ -2,8 +2,9 @@
 
 use jiff::Timestamp;
 
-use crate::keys::KeyError;
+use super::{AuthError, SignatureError};
 use crate::keys::envelope::{Envelope, WrappedKey};
+use crate::keys::{DataKey, KeyError};
 use crate::random::{self, ALPHANUMERIC, UPPER_ALPHANUMERIC};
 use crate::secret::Secret;
 use crate::store::{Row, StoreError, Tx};
@@ -48,11 +49,17 @@ impl SealedSecret {
         Ok((Self { id, holder: holder.to_owned(), data_key, sealed }, secret))
     }
 
-    pub async fn open(&self, envelope: &Envelope) -> Result<Secret, KeyError> {
-        Ok(envelope
-            .unwrap(&self.data_key)
-            .await?
-            .open(&["access-key", &self.id, &self.holder], &self.sealed)?)
+    /// Has `verify` test a signature with the secret.
+    pub(super) async fn check(
+        &self,
+        envelope: &Envelope,
+        verify: impl Fn(&Secret) -> Result<(), SignatureError>,
+    ) -> Result<(), AuthError> {
+        let check = |key: &DataKey| {
+            let secret = key.open(&["access-key", &self.id, &self.holder], &self.sealed);
+            Ok(verify(&secret.map_err(KeyError::from)?)?)
+        };
+        envelope.check_with(&self.data_key, check).await
     }
 
     pub(super) fn read(tx: &Tx<'_>, row: &Row<'_>, holder: String) -> Result<Self, StoreError> {

@@ -14,8 +14,11 @@ pub mod x509;
 use std::fmt;
 use std::net::SocketAddr;
 
+use hyper::header::{HeaderMap, HeaderValue, REFERER, USER_AGENT};
+
 pub use authenticator::{AuthError, Authenticated, Authenticator, Scope, Signer, TOKEN_HEADER};
 pub use caller::{Caller, Keys, ROLES_ANYWHERE};
+use policy::Context;
 pub use sigv4::SignatureError;
 
 /// Where a request came from, as the kernel tells it.
@@ -28,6 +31,39 @@ pub enum Origin {
     },
     /// The agent's own scheduled work.
     Agent,
+}
+
+/// What policies can know of how a request came.
+#[derive(Clone, Debug)]
+pub struct Delivery {
+    pub origin: Origin,
+    /// From headers, which the client chooses freely.
+    header_keys: Vec<(&'static str, HeaderValue)>,
+}
+
+impl Delivery {
+    pub const BY_AGENT: Self = Self { origin: Origin::Agent, header_keys: Vec::new() };
+
+    pub fn new(origin: &Origin, headers: &HeaderMap) -> Self {
+        let header_keys =
+            [("aws:UserAgent", USER_AGENT), ("aws:Referer", REFERER)].into_iter().flat_map(
+                |(key, name)| headers.get_all(name).iter().map(move |value| (key, value.clone())),
+            );
+        Self { origin: origin.clone(), header_keys: header_keys.collect() }
+    }
+
+    pub fn describe(&self, context: &mut Context) {
+        context.add("aws:SecureTransport", !matches!(self.origin, Origin::Tcp { tls: false, .. }));
+        if let Origin::Tcp { address, .. } = self.origin {
+            context.add("aws:SourceIp", address.ip().to_canonical());
+        }
+        // No service ever calls on a caller's behalf here.
+        context.add("aws:ViaAWSService", false);
+        context.add("aws:ViaAWSMCPService", false);
+        for (key, value) in &self.header_keys {
+            context.add(key, String::from_utf8_lossy(value.as_bytes()));
+        }
+    }
 }
 
 /// The credentials that a local process had when it connected.

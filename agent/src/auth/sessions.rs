@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::Keys;
@@ -10,9 +10,11 @@ use super::credentials::{SealedSecret, new_id};
 use super::tokens::Token;
 use crate::keys::KeyError;
 use crate::keys::envelope::{Envelope, WrappedKey};
-use crate::random;
 use crate::secret::Secret;
 use crate::store::{Json, StoreError, Tx};
+use crate::{clock, random};
+
+const LONGEST: SignedDuration = SignedDuration::from_hours(12);
 
 /// Who a session is, and what it may do.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -25,7 +27,23 @@ pub struct Grant {
     pub policy: Option<String>,
     pub named_policies: Vec<String>,
     pub keys: Keys,
+    /// Absent in a session that an earlier release made.
+    pub issued_at: Option<Timestamp>,
     pub expires_at: Timestamp,
+}
+
+impl Grant {
+    pub(super) fn condition_keys(&self) -> Keys {
+        // The earliest time possible, so that a Deny of older sessions does not miss this one.
+        let issued_at = self.issued_at.unwrap_or(clock::add(self.expires_at, -LONGEST));
+        let mut keys = self.keys.clone();
+        keys.push(("aws:TokenIssueTime".into(), format!("{issued_at:.0}")));
+        keys.push(("aws:MultiFactorAuthPresent".into(), "false".into()));
+        if !keys.iter().any(|(key, _)| key == "aws:PrincipalType") {
+            keys.push(("aws:PrincipalType".into(), "AssumedRole".into()));
+        }
+        keys
+    }
 }
 
 pub struct Session {
@@ -110,4 +128,17 @@ pub fn remove_expired(tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {
 
 fn delete_keys(tx: &Tx<'_>, ids: Vec<String>) -> Result<(), StoreError> {
     ids.iter().try_for_each(|id| WrappedKey::delete(tx, id))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_session_stored_without_its_time_of_issue_counts_as_the_oldest_possible() {
+        let stored = r#"{"arn": "a", "owners": [], "role_id": null, "policy": null,
+            "named_policies": [], "keys": [], "expires_at": "2026-01-01T13:00:00Z"}"#;
+        let keys = serde_json::from_str::<Grant>(stored).unwrap().condition_keys();
+        assert!(keys.contains(&("aws:TokenIssueTime".into(), "2026-01-01T01:00:00Z".into())));
+    }
 }

@@ -2,7 +2,7 @@
 
 use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::hmac;
-use hyper::header::{HOST, HeaderName, HeaderValue};
+use hyper::header::{AUTHORIZATION, HOST, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp, civil};
@@ -69,6 +69,14 @@ impl<'a> SignedRequest<'a> {
             incomplete(format!("the Authorization header must start with {ALGORITHM} or Bearer"))
         })?;
         Self::from_fields(request, parts)
+    }
+
+    /// The first signature of a request, in its header or else in its query.
+    pub fn find(request: &'a Parts) -> Result<Option<Self>, SignatureError> {
+        match request.headers.get(AUTHORIZATION) {
+            Some(authorization) => Self::from_header(request, authorization).map(Some),
+            None => Self::from_query(request),
+        }
     }
 
     /// `parts` is what follows the algorithm in the header.
@@ -145,6 +153,13 @@ impl<'a> SignedRequest<'a> {
             return expired("expired");
         }
         Ok(())
+    }
+
+    /// The value of a header that the signature covers, unless the header is absent or repeated.
+    pub fn signed_header(&self, name: &str) -> Option<&'a HeaderValue> {
+        let mut values = self.request.headers.get_all(name).iter();
+        let is_signed = self.signed_headers.split(';').any(|signed| signed == name);
+        values.next().filter(|_| is_signed && values.next().is_none())
     }
 
     /// Compares in constant time. The body is always hashed: an unsigned payload is never accepted.

@@ -79,6 +79,10 @@ impl Token {
         digest(&SHA256, token).as_ref().to_vec()
     }
 
+    pub fn is_from_login(&self) -> bool {
+        !matches!(self.holder, Holder::User { access_key_id: None, .. })
+    }
+
     pub fn is_valid(&self, now: Timestamp) -> bool {
         self.lifetime.is_none_or(|lifetime| now < lifetime.expires_at)
     }

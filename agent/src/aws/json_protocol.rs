@@ -6,7 +6,7 @@ use bytes::Bytes;
 use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue};
 use hyper::http::request::{Builder, Parts};
 use hyper::{Request, Response, StatusCode};
-use percent_encoding::percent_decode_str;
+use percent_encoding::{CONTROLS, percent_decode_str, percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, json};
@@ -16,6 +16,8 @@ use super::ApiError;
 pub const TARGET_HEADER: HeaderName = HeaderName::from_static("x-amz-target");
 /// Keyward's own: picks the region of a request that has no signature.
 pub const REGION_HEADER: HeaderName = HeaderName::from_static("x-keyward-region");
+/// Keyward's own: AWS's replies have no member for a warning.
+pub const WARNING_HEADER: HeaderName = HeaderName::from_static("x-keyward-warning");
 pub(super) const REQUEST_ID_HEADER: HeaderName = HeaderName::from_static("x-amzn-requestid");
 pub const MEDIA_TYPE: &str = "application/x-amz-json-1.1";
 
@@ -89,6 +91,11 @@ pub fn response(outcome: Result<Vec<u8>, ApiError>, request_id: &str) -> Respons
         }
     };
     response.expect("request ids and error codes are valid header values")
+}
+
+pub fn warning(text: &str) -> HeaderValue {
+    let ascii = percent_encode(text.as_bytes(), CONTROLS).to_string();
+    ascii.try_into().expect("percent-encoding leaves only printable ASCII")
 }
 
 /// The head of a request, for the agent's own clients.

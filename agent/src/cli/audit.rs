@@ -13,7 +13,7 @@ use crate::pki::pem::{self, Label};
 use crate::pki::public_key::PublicKey;
 use crate::services::admin::API;
 use crate::services::admin::audit::VerifiedLog;
-use crate::text::printable;
+use crate::text::{printable, printable_json};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -126,7 +126,11 @@ async fn tail(arguments: Tail, client: &Client, output: Output) -> anyhow::Resul
             record["action"] != "keyward:ReadAuditLog" || record["outcome"] != "success"
         });
         let text: String = others
-            .map(|record| if output.json { format!("{record}\n") } else { line(record) })
+            .map(
+                |record| {
+                    if output.json { printable_json(format!("{record}\n")) } else { line(record) }
+                },
+            )
             .collect();
         if !super::output::write(text.as_bytes())? {
             return Ok(());

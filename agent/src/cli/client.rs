@@ -58,6 +58,12 @@ impl Client {
         if !reply.status().is_success() {
             return Err(ErrorBody::read(&reply).into());
         }
+        for warning in reply.headers().get_all(json_protocol::WARNING_HEADER) {
+            super::output::warn(&format!(
+                "warning: {}",
+                String::from_utf8_lossy(warning.as_bytes())
+            ));
+        }
         serde_json::from_slice(reply.body()).context("the agent's reply cannot be read")
     }
 

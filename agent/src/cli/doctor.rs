@@ -39,7 +39,10 @@ pub fn run(arguments: &Arguments, output: Output) -> anyhow::Result<ExitCode> {
         Ok(config) => report.examine(&arguments.config, &config),
         Err(error) => report.add(
             "configuration",
-            [Finding::fault(error, "correct it, or write a new one with `keyward init`")],
+            [Finding::fault(
+                crate::redaction::redact(&error.to_string()),
+                "correct it, or write a new one with `keyward init`",
+            )],
         ),
     }
     let as_json = |(subject, finding): &(String, Finding)| {

@@ -57,6 +57,12 @@ pub fn validity(text: &str) -> Result<Value, String> {
     Ok(json!({"Type": kind, "Value": value}))
 }
 
+/// Seconds, from a duration as Vault writes it. The parser's own errors would quote the text.
+pub fn duration(text: &str) -> Result<i64, &'static str> {
+    crate::services::vault_kv::protocol::duration::parse(text)
+        .map_err(|_| "expected a number and a unit, such as 90s, 15m, 12h or 30d")
+}
+
 /// One of a set of names, in any case and with `-` for `_`.
 pub fn one_of<T: Copy + std::fmt::Display>(all: &[T], text: &str) -> Result<T, String> {
     let plain = |name: &str| name.to_ascii_lowercase().replace(['-', '_'], "");

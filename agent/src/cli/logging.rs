@@ -5,11 +5,14 @@ use std::io::{IsTerminal, stderr};
 use anyhow::{anyhow, bail};
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::field::RecordFields;
 use tracing_subscriber::filter::Targets;
-use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::fmt::format::{DefaultFields, Writer};
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
+
+use crate::text::{printable, printable_json};
 
 pub fn start(default_level: LevelFilter) -> anyhow::Result<()> {
     let level = match std::env::var("KEYWARD_LOG") {
@@ -24,9 +27,9 @@ pub fn start(default_level: LevelFilter) -> anyhow::Result<()> {
         .with_target(false);
     let default_format = if stderr_is_journal() { "journal" } else { "text" };
     let format = match std::env::var("KEYWARD_LOG_FORMAT").as_deref().unwrap_or(default_format) {
-        "text" => plain.boxed(),
-        "journal" => plain.event_format(Journal).boxed(),
-        "json" => plain.json().flatten_event(true).boxed(),
+        "text" => plain.fmt_fields(PrintableFields).boxed(),
+        "journal" => plain.fmt_fields(PrintableFields).event_format(Journal).boxed(),
+        "json" => plain.json().flatten_event(true).map_event_format(PrintableJson).boxed(),
         _ => bail!("KEYWARD_LOG_FORMAT must be text, journal or json"),
     };
     // Only the agent's own events: libraries' logs are not checked for secrets.
@@ -63,9 +66,43 @@ where
             Level::INFO => 6,
             _ => 7,
         };
-        let mut fields = String::new();
-        context.format_fields(Writer::new(&mut fields), event)?;
-        // A second line could claim a priority of its own.
-        writeln!(writer, "<{priority}>{}", crate::text::printable(&fields))
+        write!(writer, "<{priority}>")?;
+        context.format_fields(writer.by_ref(), event)?;
+        writeln!(writer)
+    }
+}
+
+/// Fields hold callers' text. A second line could pass for an event, with a priority of its own.
+struct PrintableFields;
+
+impl<'a> FormatFields<'a> for PrintableFields {
+    fn format_fields<R: RecordFields>(
+        &self,
+        mut writer: Writer<'a>,
+        fields: R,
+    ) -> std::fmt::Result {
+        let mut text = String::new();
+        DefaultFields::new().format_fields(Writer::new(&mut text), fields)?;
+        writer.write_str(&printable(&text))
+    }
+}
+
+struct PrintableJson<F>(F);
+
+impl<S, N, F> FormatEvent<S, N> for PrintableJson<F>
+where
+    S: Subscriber + for<'a> LookupSpan<'a>,
+    N: for<'a> FormatFields<'a> + 'static,
+    F: FormatEvent<S, N>,
+{
+    fn format_event(
+        &self,
+        context: &FmtContext<'_, S, N>,
+        mut writer: Writer<'_>,
+        event: &Event<'_>,
+    ) -> std::fmt::Result {
+        let mut line = String::new();
+        self.0.format_event(context, Writer::new(&mut line), event)?;
+        writer.write_str(&printable_json(line))
     }
 }

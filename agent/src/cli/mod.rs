@@ -109,6 +109,9 @@ enum ClientCommand {
 
 /// Must be the first thing that the process does: it changes the environment.
 pub fn run() -> ExitCode {
+    if crate::supervisor::is_this_process() {
+        return crate::supervisor::run();
+    }
     crate::keys::tpm::silence_library();
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
@@ -160,15 +163,6 @@ fn usage_error(error: &clap::Error) -> ExitCode {
     {
         error.exit();
     }
-    output::warn(&usage_problem(error));
+    output::warn(&crate::redaction::usage_problem(error));
     ExitCode::from(2)
-}
-
-pub fn usage_problem(error: &clap::Error) -> String {
-    let text = error.render().to_string();
-    let lines = text.lines().map(str::trim).take_while(|line| {
-        !line.starts_with("Usage:") && !line.starts_with("For more information")
-    });
-    let problem = lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" ");
-    format!("{} (see --help)", problem.trim_start_matches("error: "))
 }

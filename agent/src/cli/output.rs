@@ -5,7 +5,8 @@ use std::io::{self, Write};
 use jiff::Timestamp;
 use serde_json::Value;
 
-use crate::text::printable;
+use crate::redaction;
+use crate::text::{printable, printable_json};
 
 #[derive(Clone, Copy)]
 pub struct Output {
@@ -18,8 +19,11 @@ impl Output {
         json: &Value,
         for_people: impl FnOnce() -> T,
     ) -> anyhow::Result<()> {
-        let bytes: Vec<u8> =
-            if self.json { format!("{json:#}\n").into() } else { for_people().into() };
+        let bytes: Vec<u8> = if self.json {
+            printable_json(format!("{json:#}\n")).into()
+        } else {
+            for_people().into()
+        };
         write(&bytes).map(drop)
     }
 
@@ -62,7 +66,7 @@ pub fn write(bytes: &[u8]) -> anyhow::Result<bool> {
 
 /// One line on standard error.
 pub fn warn(message: &str) {
-    let _ = writeln!(io::stderr(), "keyward: {}", printable(message));
+    let _ = writeln!(io::stderr(), "keyward: {}", printable(&redaction::redact(message)));
 }
 
 /// A member of a reply as a cell.

@@ -36,7 +36,7 @@ pub struct Role {
     #[arg(long, value_name = "FILE")]
     policy: Option<PathBuf>,
     /// The longest session, from 15m to 12h [default for a new role: 1h]
-    #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
+    #[arg(long, value_name = "DURATION", value_parser = input::duration)]
     max_session_duration: Option<i64>,
 }
 

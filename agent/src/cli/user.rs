@@ -10,7 +10,6 @@ use super::client::text;
 use super::output::{cell, policy_cell, tags_cell, time_cell};
 use super::{Client, Output, input};
 use crate::services::admin::API;
-use crate::services::vault_kv::protocol::duration;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -50,10 +49,10 @@ pub enum Command {
     Token {
         name: String,
         /// How long it lasts, and how much a renewal grants, such as 90m or 24h [default: for ever]
-        #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
+        #[arg(long, value_name = "DURATION", value_parser = input::duration)]
         ttl: Option<i64>,
         /// How long renewals can keep it alive [default: 768h, or the TTL if that is longer]
-        #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
+        #[arg(long, value_name = "DURATION", value_parser = input::duration)]
         max_ttl: Option<i64>,
     },
     /// Remove an access key or a token

@@ -12,6 +12,7 @@ use super::functions::FunctionTable;
 use super::listeners::ListenTable;
 use super::peers::PeerTable;
 use super::source::{ConfigError, Source};
+use super::vault::VaultTable;
 use super::{AuditSettings, Config, DEFAULT_ACCOUNT, DEFAULT_REGION, Limits, Regions};
 use crate::aws::arn::is_region;
 use crate::keys::envelope::{CacheSettings, RecoveryKey};
@@ -41,6 +42,8 @@ pub struct File {
     rotation_functions: BTreeMap<String, Spanned<FunctionTable>>,
     #[serde(default)]
     peers: BTreeMap<String, Spanned<PeerTable>>,
+    #[serde(default)]
+    vault: VaultTable,
 }
 
 #[derive(Default, Deserialize)]
@@ -119,6 +122,7 @@ pub fn interpret(source: &Source) -> Result<Config, ConfigError> {
         audit: audit(source, &file.audit)?,
         rotation_functions: functions.collect::<Result<_, ConfigError>>()?,
         peers: peers.collect::<Result<_, ConfigError>>()?,
+        iam_server_id: file.vault.iam_server_id(source)?,
         account,
         regions,
         listen,

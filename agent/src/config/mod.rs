@@ -7,6 +7,7 @@ mod functions;
 mod listeners;
 mod peers;
 mod source;
+mod vault;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -17,6 +18,7 @@ use anyhow::Context;
 
 pub use functions::executable;
 pub use source::ConfigError;
+pub use vault::iam_server_id;
 
 pub use crate::aws::arn::Regions;
 
@@ -48,6 +50,8 @@ pub struct Config {
     pub rotation_functions: BTreeMap<String, Function>,
     /// By the region that each serves.
     pub peers: BTreeMap<String, Peer>,
+    /// What every Vault login must sign as its `X-Vault-AWS-IAM-Server-ID`.
+    pub iam_server_id: Option<String>,
 }
 
 impl Config {

@@ -88,7 +88,7 @@ pub fn run() -> ExitCode {
             .and_then(|runtime| runtime.block_on(perform(command))),
         Ok(Arguments { command: None }) => Arguments::command().print_help().map_err(Into::into),
         Err(help) if !help.use_stderr() => help.print().map_err(Into::into),
-        Err(mistake) => Err(anyhow::anyhow!(crate::cli::usage_problem(&mistake))),
+        Err(mistake) => Err(anyhow::anyhow!(crate::redaction::usage_problem(&mistake))),
     };
     outcome.map_or_else(
         |error| {
@@ -124,6 +124,6 @@ fn log(message: &str) {
         std::io::stderr(),
         "{} {}",
         jiff::Timestamp::now().strftime("%Y/%m/%d %H:%M:%S"),
-        crate::text::printable(message)
+        crate::text::printable(&crate::redaction::redact(message))
     );
 }

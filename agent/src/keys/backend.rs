@@ -4,6 +4,13 @@ use super::{DeviceError, KeyId, SigningKey, WrapMethod, WrappingKey};
 use crate::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
 use crate::secret::Secret;
 
+pub struct Located {
+    /// By which [`Backend::sign`] finds the key.
+    pub blob: Vec<u8>,
+    /// The id for which [`Backend::destroy`] would remove it, if there is one.
+    pub id: Option<KeyId>,
+}
+
 pub trait Backend: Send + Sync {
     fn is_tpm(&self) -> bool {
         false
@@ -24,8 +31,8 @@ pub trait Backend: Send + Sync {
         digest: &[u8],
     ) -> Result<Vec<u8>, DeviceError>;
 
-    /// The blob by which [`Backend::sign`] finds a key that the agent did not make.
-    fn locate(&self, place: &str) -> Result<Vec<u8>, DeviceError>;
+    /// Finds a key that is to be adopted.
+    fn locate(&self, place: &str) -> Result<Located, DeviceError>;
 
     /// The methods worth trying, best first.
     fn wrap_methods(&self) -> Vec<WrapMethod>;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::{oneshot, watch};
 
-use super::backend::Backend;
+use super::backend::{Backend, Located};
 use super::pkcs11::{Pkcs11Settings, Token};
 use super::tpm::{Tpm, TpmSettings};
 use super::{DeviceError, KeyId, SigningKey, WrapMethod, WrappingKey};
@@ -140,7 +140,7 @@ impl Device {
     }
 
     /// `place` is a PKCS#11 URI, a `handle:` or a TSS2 key file's text.
-    pub async fn locate(&self, place: &str) -> Result<Vec<u8>, DeviceError> {
+    pub async fn locate(&self, place: &str) -> Result<Located, DeviceError> {
         let place = place.to_owned();
         self.call("locate", move |backend| backend.locate(&place)).await
     }
@@ -359,8 +359,8 @@ mod tests {
         ) -> Result<Vec<u8>, DeviceError> {
             Ok(crate::pki::signed::ecdsa_signature(digest, digest).unwrap())
         }
-        fn locate(&self, _: &str) -> Result<Vec<u8>, DeviceError> {
-            Ok(Vec::new())
+        fn locate(&self, _: &str) -> Result<Located, DeviceError> {
+            Ok(Located { blob: Vec::new(), id: None })
         }
         fn wrap_methods(&self) -> Vec<WrapMethod> {
             vec![WrapMethod::AesGcm]

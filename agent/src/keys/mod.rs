@@ -16,6 +16,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
+pub use backend::Located;
 pub use device::{Device, DeviceSettings, Driver};
 pub use identity::{is_pinned, unpin};
 pub use login::CredentialSource;

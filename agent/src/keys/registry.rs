@@ -216,6 +216,11 @@ impl WrappingKey {
     }
 }
 
+/// In any state.
+pub fn has_record(tx: &Tx<'_>, id: KeyId) -> Result<bool, StoreError> {
+    Ok(tx.value::<i64>("SELECT 1 FROM device_keys WHERE id = $1", &[&id.to_string()])?.is_some())
+}
+
 pub fn has_public_key(tx: &Tx<'_>, key: &PublicKey) -> Result<bool, StoreError> {
     Ok(tx
         .value::<i64>(

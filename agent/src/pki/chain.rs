@@ -11,11 +11,12 @@ use super::certificate::Certificate;
 use super::general_name::GeneralName;
 use super::name::Name;
 use super::name_constraints::NameConstraints;
+use super::policies::{self, Target};
 use super::public_key::PublicKey;
 
 const MAX_CERTIFICATES: usize = 16;
 
-const MAY_BE_CRITICAL: [ObjectIdentifier; 13] = [
+const MAY_BE_CRITICAL: [ObjectIdentifier; 14] = [
     rfc5280::ID_CE_BASIC_CONSTRAINTS,
     rfc5280::ID_CE_KEY_USAGE,
     rfc5280::ID_CE_EXT_KEY_USAGE,
@@ -25,6 +26,7 @@ const MAY_BE_CRITICAL: [ObjectIdentifier; 13] = [
     rfc5280::ID_CE_ISSUER_ALT_NAME,
     rfc5280::ID_CE_CERTIFICATE_POLICIES,
     rfc5280::ID_CE_POLICY_MAPPINGS,
+    rfc5280::ID_CE_POLICY_CONSTRAINTS,
     rfc5280::ID_CE_INHIBIT_ANY_POLICY,
     rfc5280::ID_CE_NAME_CONSTRAINTS,
     rfc5280::ID_CE_SUBJECT_DIRECTORY_ATTRIBUTES,
@@ -107,6 +109,7 @@ impl Chain {
             check_link(certificate, &chain[depth + 1..], is_strict && depth == 0)
                 .map_err(|fault| ImportError::Mismatch(blame(certificate, fault)))?;
         }
+        policies::check(&Vec::from_iter(&chain), Target::Issuer).map_err(ImportError::Mismatch)?;
         Ok(Self(chain.into()))
     }
 
@@ -125,6 +128,14 @@ impl Chain {
 
     pub fn parents(&self) -> &[Certificate] {
         &self.0[1..]
+    }
+
+    /// When the last of its certificates becomes valid.
+    pub fn not_before(&self) -> Timestamp {
+        self.0
+            .iter()
+            .map(|certificate| certificate.validity.not_before)
+            .fold(Timestamp::MIN, Ord::max)
     }
 
     /// How many more CAs may follow this one, under the limits of the whole path.

@@ -59,9 +59,6 @@ impl Csr {
                 "its common name is longer than {MAX_COMMON_NAME_CHARS} characters"
             )));
         }
-        if subject.values(rfc4519::CN).any(|name| name.contains('\0')) {
-            return Err(Malformed::new("its common name holds a NUL character"));
-        }
         Ok(Self { subject, public_key, extensions })
     }
 

@@ -81,6 +81,10 @@ impl Draft<'_> {
             ));
         }
         self.check_request()?;
+        // An adopted root must be able to keep the subject that it came with.
+        if renews.is_none_or(|chain| chain.certificate().subject != self.requested.subject) {
+            self.requested.subject.check_syntax()?;
+        }
         let identifier = renews.map_or_else(
             || Ok(ca_key.identifier()),
             |chain| chain.certificate().key_identifier(),

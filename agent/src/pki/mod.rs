@@ -15,10 +15,12 @@ pub mod ocsp;
 pub mod passthrough;
 pub mod path;
 pub mod pem;
+pub mod policies;
 pub mod public_key;
 pub mod received_crl;
 pub mod serial;
 pub mod signed;
+pub mod syntax;
 pub mod template;
 pub mod validity;
 

@@ -6,9 +6,19 @@ use const_oid::db::{rfc3280, rfc4519};
 use der::asn1::{ObjectIdentifier, PrintableStringRef};
 use der::{Any, Decode, Encode, Tag};
 
-use super::Malformed;
 use super::asn1::{self, Element, Oid};
+use super::{Malformed, syntax};
 use crate::text;
+
+const UTF8: u8 = 0x0c;
+const NUMERIC: u8 = 0x12;
+const PRINTABLE: u8 = 0x13;
+const TELETEX: u8 = 0x14;
+const IA5: u8 = 0x16;
+const VISIBLE: u8 = 0x1a;
+const UNIVERSAL: u8 = 0x1c;
+const BMP: u8 = 0x1e;
+const STRINGS: [u8; 8] = [UTF8, NUMERIC, PRINTABLE, TELETEX, IA5, VISIBLE, UNIVERSAL, BMP];
 
 /// The attribute types that RFC 2253 writes by name.
 const SHORT_NAMES: [(ObjectIdentifier, &str); 9] = [
@@ -59,7 +69,27 @@ impl Name {
             let pair = [oid.to_any()?, Any::new(string_type(&oid, value)?, value.as_bytes())?];
             parts.push(Any::new(Tag::Set, pair.to_der()?)?);
         }
-        Self::from_der(&parts.to_der()?)
+        let name = Self::from_der(&parts.to_der()?)?;
+        name.check_syntax().map(|()| name)
+    }
+
+    /// For a name that is to be signed.
+    pub fn check_syntax(&self) -> Result<(), Malformed> {
+        self.parts.iter().flatten().try_for_each(|attribute| {
+            attribute.check_syntax().map_err(|fault| {
+                let name =
+                    attribute.short_name().map_or_else(|| attribute.oid.to_string(), str::to_owned);
+                Malformed(format!("the attribute {name} of a name in it is malformed: {fault}"))
+            })
+        })
+    }
+
+    /// False if a value of a string type is not text, so that verifiers may compare it differently.
+    pub fn is_readable(&self) -> bool {
+        self.parts.iter().flatten().all(|attribute| {
+            attribute.text.is_some()
+                || !attribute.encoded_value.first().is_some_and(|tag| STRINGS.contains(tag))
+        })
     }
 
     pub fn as_der(&self) -> &[u8] {
@@ -141,6 +171,37 @@ impl Attribute {
         })
     }
 
+    fn short_name(&self) -> Option<&'static str> {
+        SHORT_NAMES.iter().find(|(oid, _)| self.oid == *oid).map(|(_, name)| *name)
+    }
+
+    fn check_syntax(&self) -> Result<(), Malformed> {
+        let value = Element::parse(&self.encoded_value)?;
+        syntax::check_nested(value, 0)?;
+        let is_address = self.oid == rfc3280::EMAIL_ADDRESS;
+        let fault = match self.text.as_deref() {
+            // Besides strings, these are the types that OpenSSL can load in a name.
+            None if self.short_name().is_none()
+                && !is_address
+                && [asn1::BIT_STRING, asn1::SEQUENCE].contains(&value.tag) =>
+            {
+                return Ok(());
+            }
+            None => "it is not text",
+            Some(_) if value.tag == VISIBLE => "it is a VisibleString, which names do not use",
+            // X.520 has no empty values at all, but tools write others and verifiers accept them.
+            Some("") if self.oid == rfc4519::CN => "it is empty",
+            Some(text) if self.oid == rfc4519::C && text.len() != 2 => "it is not two letters",
+            // It would cut the name short in some verifiers.
+            Some(text) if text.contains('\0') => "it holds a NUL character",
+            Some(text) if is_address && syntax::split_address(text).is_none() => {
+                "it is not a valid e-mail address"
+            }
+            Some(_) => return Ok(()),
+        };
+        Err(Malformed::new(fault))
+    }
+
     fn folded(&self) -> (Oid, Result<String, Vec<u8>>) {
         let text = self
             .text
@@ -150,15 +211,31 @@ impl Attribute {
     }
 }
 
+/// Whether a string holds only what its type allows. Any other element passes.
+pub(super) fn check_string(value: Element<'_>) -> Result<(), &'static str> {
+    let all = |is_allowed: fn(&u8) -> bool| value.content.iter().all(is_allowed);
+    let (is_valid, fault) = match value.tag {
+        UTF8 => (string_value(value).is_some(), "its UTF8String is not UTF-8"),
+        BMP => (
+            string_value(value).is_some_and(|text| text.chars().all(|c| c.len_utf16() == 1)),
+            "its BMPString is not UCS-2",
+        ),
+        UNIVERSAL => (string_value(value).is_some(), "its UniversalString is not UCS-4"),
+        // X.680 has neither `*` nor `&`, but old tools write them and verifiers accept them.
+        PRINTABLE => (
+            all(|byte| byte.is_ascii_alphanumeric() || b" '()+,-./:=?*&".contains(byte)),
+            "its PrintableString has a character that only a UTF8String can hold",
+        ),
+        NUMERIC => {
+            (all(|byte| matches!(byte, b'0'..=b'9' | b' ')), "its NumericString is not digits")
+        }
+        IA5 | VISIBLE => (all(u8::is_ascii), "its string is of an ASCII type, and is not ASCII"),
+        _ => return Ok(()),
+    };
+    is_valid.then_some(()).ok_or(fault)
+}
+
 fn string_value(value: Element<'_>) -> Option<String> {
-    const UTF8: u8 = 0x0c;
-    const NUMERIC: u8 = 0x12;
-    const PRINTABLE: u8 = 0x13;
-    const TELETEX: u8 = 0x14;
-    const IA5: u8 = 0x16;
-    const VISIBLE: u8 = 0x1a;
-    const UNIVERSAL: u8 = 0x1c;
-    const BMP: u8 = 0x1e;
     match value.tag {
         UTF8 => String::from_utf8(value.content.to_vec()).ok(),
         // Read as Latin-1, as OpenSSL reads them.
@@ -183,8 +260,7 @@ impl fmt::Display for Name {
 
 impl fmt::Display for Attribute {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let short_name = SHORT_NAMES.iter().find(|(oid, _)| self.oid == *oid);
-        let (Some((_, short_name)), Some(text)) = (short_name, &self.text) else {
+        let (Some(short_name), Some(text)) = (self.short_name(), &self.text) else {
             return write!(f, "{}=#{}", self.oid, hex::encode(&self.encoded_value));
         };
         write!(f, "{short_name}=")?;
@@ -213,6 +289,34 @@ mod tests {
     fn is_written_as_rfc_2253_with_escapes() {
         let name = name(&[(rfc4519::C, "DE"), (rfc4519::TITLE, "x"), (rfc4519::CN, "#a,b\n ")]);
         assert_eq!(name.to_string(), "CN=\\#a\\,b\\0a\\ ,2.5.4.12=#0c0178,C=DE");
+    }
+
+    #[test]
+    fn a_value_must_be_what_its_type_says() {
+        let check = |tag, content: &[u8]| {
+            let value = [&[tag, content.len() as u8], content].concat();
+            let pair = [Any::encode_from(&rfc4519::CN).unwrap(), Any::from_der(&value).unwrap()];
+            let der = [Any::new(Tag::Set, pair.to_der().unwrap()).unwrap()].to_der().unwrap();
+            Name::from_der(&der).unwrap().check_syntax().map_err(|fault| fault.0)
+        };
+        for (tag, content) in
+            [(UTF8, "café".as_bytes()), (TELETEX, b"caf\xe9"), (PRINTABLE, b"*.a")]
+        {
+            assert_eq!(check(tag, content), Ok(()));
+        }
+        for (tag, content) in [
+            (UTF8, &b"caf\xe9"[..]),
+            (UTF8, b""),
+            (UTF8, b"a\0b"),
+            (PRINTABLE, b"a@b"),
+            (IA5, b"\xe9"),
+            (NUMERIC, b"a"),
+            (BMP, b"\0a\0"),
+            (BMP, b"\xd8\x3d\xde\x00"),
+            (asn1::INTEGER, b"\x01"),
+        ] {
+            assert!(check(tag, content).unwrap_err().contains("attribute CN"), "{content:?}");
+        }
     }
 
     #[test]

@@ -9,6 +9,7 @@ use super::asn1::{self, Element};
 use super::certificate::Certificate;
 use super::general_name::GeneralName;
 use super::name::Name;
+use super::syntax::split_address;
 
 #[derive(Default)]
 pub struct NameConstraints {
@@ -51,11 +52,7 @@ impl NameConstraints {
         if !subject.is_empty() {
             names.push(GeneralName::Directory(subject.clone()));
         }
-        names.extend(
-            subject
-                .values(rfc3280::EMAIL_ADDRESS)
-                .map(|address| GeneralName::Email(address.into())),
-        );
+        names.extend(subject.all_values(rfc3280::EMAIL_ADDRESS).map(GeneralName::Email));
         // Clients fall back on the common name when there is no DNS name.
         if !is_ca && !alternative_names.iter().any(|name| matches!(name, GeneralName::Dns(_))) {
             let hosts =
@@ -83,10 +80,10 @@ impl NameConstraints {
 fn is_within(name: &GeneralName, base: &GeneralName) -> Option<bool> {
     use GeneralName::{Directory, Dns, Email, Ip, Uri};
     Some(match (name, base) {
-        (Directory(name), Directory(base)) => name.is_within(base),
+        (Directory(name), Directory(base)) => name.is_readable().then(|| name.is_within(base))?,
         (Dns(host), Dns(base)) => host_is(host, base)? || is_subdomain(host, base),
         (Email(address), Email(base)) => {
-            let (mailbox, host) = address.rsplit_once('@')?;
+            let (mailbox, host) = split_address(address)?;
             match base.rsplit_once('@') {
                 Some((base_mailbox, base_host)) => {
                     host_is(host, base_host)? && mailbox == base_mailbox
@@ -95,6 +92,7 @@ fn is_within(name: &GeneralName, base: &GeneralName) -> Option<bool> {
             }
         }
         (Uri(uri), Uri(base)) => {
+            name.check_syntax().ok()?;
             let uri: hyper::Uri = uri.parse().ok()?;
             uri.scheme()?;
             host_is(uri.host().filter(|host| host.parse::<std::net::IpAddr>().is_err())?, base)?
@@ -172,6 +170,9 @@ mod tests {
             (Dns("other.test\0.team.example".into()), false),
             (Email("a@team.example".into()), true),
             (Email("a@example".into()), false),
+            (Email("a@other.test@team.example".into()), false),
+            (Email("\"a@other.test\"@team.example".into()), false),
+            (Uri("https://other.test@a@team.example/".into()), false),
             (Uri("spiffe://team.example/web".into()), true),
             (Uri("https://team.example@other.test/".into()), false),
             (Uri("urn:team.example".into()), false),

@@ -5,7 +5,6 @@ use der::asn1::ObjectIdentifier;
 use der::{Decode, Encode};
 use x509_cert::ext::pkix::{KeyUsage, KeyUsages};
 
-use super::Malformed;
 use super::asn1::{self, Element};
 use super::csr::Csr;
 use super::extension::{Extension, Extensions};
@@ -14,6 +13,7 @@ use super::name::Name;
 use super::name_constraints::is_host;
 use super::public_key::PublicKey;
 use super::template::{Role, Template, Usage};
+use super::{Malformed, policies, syntax};
 
 const ONLY_FOR_CAS: [ObjectIdentifier; 4] = [
     rfc5280::ID_CE_NAME_CONSTRAINTS,
@@ -51,8 +51,9 @@ pub struct Requested {
 impl Requested {
     pub fn new(template: &Template, csr: &Csr, api: ApiPassthrough) -> Result<Self, Malformed> {
         let subject = api.subject.unwrap_or_else(|| csr.subject().clone());
-        if subject.values(rfc4519::CN).any(|name| name.contains('\0')) {
-            return Err(Malformed::new("the common name holds a NUL character"));
+        // A root's is checked when it is signed, where a renewal is let off.
+        if !template.is_root() {
+            subject.check_syntax()?;
         }
         let is_point =
             |extension: &&Extension| extension.oid == rfc5280::ID_CE_CRL_DISTRIBUTION_POINTS;
@@ -68,6 +69,7 @@ impl Requested {
             .cloned()
             .collect();
         let alternative_names = offered.alternative_names()?;
+        alternative_names.iter().try_for_each(GeneralName::check_syntax)?;
         let adjust = |extension: &Extension| match &extension.oid {
             oid if *oid == rfc5280::ID_CE_SUBJECT_ALT_NAME => {
                 // RFC 5280, section 4.2.1.6: critical when it is the only name.
@@ -172,5 +174,7 @@ fn check_is_readable(extension: &Extension) -> Result<(), Malformed> {
             extension.oid
         )));
     }
-    Ok(())
+    syntax::check_extension(extension)
+        .and_then(|()| policies::check_extension(extension))
+        .map_err(|fault| Malformed(format!("the extension {} is refused: {fault}", extension.oid)))
 }

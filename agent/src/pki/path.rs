@@ -10,6 +10,7 @@ use x509_cert::ext::pkix::{KeyUsage, KeyUsages};
 use super::Malformed;
 use super::certificate::Certificate;
 use super::chain::{blame, check_critical, check_names};
+use super::policies::{self, Target};
 
 /// Strangers choose the pool, so the signatures checked for one request are limited.
 const MAX_SIGNATURE_CHECKS: usize = 32;
@@ -107,7 +108,8 @@ impl<'a> Search<'a> {
 fn check_path(path: &[&Certificate], now: Timestamp) -> Result<(), String> {
     (0..path.len()).try_for_each(|depth| {
         check_member(path, depth, now).map_err(|fault| blame(path[depth], fault))
-    })
+    })?;
+    policies::check(path, Target::Leaf)
 }
 
 fn check_member(path: &[&Certificate], depth: usize, now: Timestamp) -> Result<(), Malformed> {

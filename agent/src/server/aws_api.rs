@@ -12,11 +12,10 @@ use super::router::Router;
 use super::turns::Turn;
 use crate::auth::{Authenticated, Caller, Scope};
 use crate::aws::ApiError;
-use crate::aws::json_protocol::{self, REGION_HEADER};
+use crate::aws::json_protocol::{self, REGION_HEADER, WARNING_HEADER};
 use crate::aws::rest_protocol;
-use crate::memory::Share;
 use crate::services::roles_anywhere::{CREATE_SESSION, SESSIONS};
-use crate::services::{Api, Call, Operation, Trail};
+use crate::services::{Api, Attachments, Call, Operation, Trail};
 
 /// A request whose caller and operation are known.
 struct Accepted<'a> {
@@ -39,20 +38,13 @@ impl Router {
             |_| "unknown".to_owned(),
             |(api, operation)| [api.service, operation.name].join(":"),
         );
-        let trail = Trail::new(&self.services.core, &client.origin, &action);
+        let trail = self.trail(head, client, &action);
         let request_id = trail.request_id.clone();
-        let mut share = Share::default();
+        let mut attachments = Attachments::default();
         let outcome = match self.accept(head, body, client, found, &trail).await {
             Err(error) => trail.finish(Err(error)).await,
             Ok(Accepted { body, caller, region, operation, turn: _turn }) => {
-                let call = Call::new(
-                    trail,
-                    caller,
-                    client.origin.clone(),
-                    &region,
-                    action,
-                    operation.effect,
-                );
+                let call = Call::new(trail, caller, &region, action, operation.effect);
                 let run = async {
                     let reply = operation
                         .perform(&self.services, &call, &protocol.members(head, &body.bytes)?)
@@ -60,11 +52,16 @@ impl Router {
                     call.make_room_for_reply(reply.len()).map(|()| reply)
                 };
                 let outcome = call.finish(run.await).await;
-                share = call.into_share();
+                attachments = call.into_attachments();
                 outcome
             }
         };
-        protocol.response(outcome, &request_id).map(|reply| share.kept_with(reply))
+        let Attachments { share, warnings } = attachments;
+        let mut response = protocol.response(outcome, &request_id);
+        for warning in &warnings {
+            response.headers_mut().append(WARNING_HEADER, json_protocol::warning(warning));
+        }
+        response.map(|reply| share.kept_with(reply))
     }
 
     pub(super) async fn create_session(
@@ -73,7 +70,7 @@ impl Router {
         body: Incoming,
         client: &Client,
     ) -> Response<Bytes> {
-        let trail = Trail::new(&self.services.core, &client.origin, CREATE_SESSION);
+        let trail = self.trail(head, client, CREATE_SESSION);
         let request_id = trail.request_id.clone();
         let admit = async {
             Ok((
@@ -84,10 +81,7 @@ impl Router {
         let outcome = match admit.await {
             Err(error) => trail.finish(Err(error)).await,
             Ok((body, _turn)) => {
-                self.services
-                    .anywhere
-                    .create_session(trail, &client.origin, &self.regions, head, &body.bytes)
-                    .await
+                self.services.anywhere.create_session(trail, &self.regions, head, &body.bytes).await
             }
         };
         rest_protocol::response(

@@ -170,12 +170,7 @@ impl Agent {
         if let Some(source) = &config.listen.tls_certificate {
             agent.keep_certificate(source.clone()).await?;
         }
-        let router = Router::new(
-            agent.services.clone(),
-            authenticator,
-            config.regions.clone(),
-            config.limits,
-        );
+        let router = Router::new(agent.services.clone(), authenticator, config);
         let acceptor = tls::acceptor(agent.tls.clone())?;
         agent.services.start_jobs().await;
         listeners.serve(&Arc::new(router), acceptor);

@@ -12,9 +12,9 @@ use super::body::{Body, BodyReader};
 use super::connection::Client;
 use super::public::{self, PublicRoutes};
 use super::turns::{Turn, Turns};
-use crate::auth::{Authenticated, Authenticator};
+use crate::auth::{Authenticated, Authenticator, Delivery};
 use crate::aws::ApiError;
-use crate::config::{Limits, Regions};
+use crate::config::{Config, Limits, Regions};
 use crate::services::roles_anywhere::SESSIONS;
 use crate::services::vault_kv::protocol;
 use crate::services::{Call, Effect, Jobs, Services, Trail};
@@ -32,18 +32,15 @@ pub struct Router {
     pub(super) services: Arc<Services>,
     authenticator: Authenticator,
     pub(super) regions: Regions,
+    pub(super) iam_server_id: Option<String>,
     bodies: BodyReader,
     pub(super) turns: Turns,
     pub(super) public: PublicRoutes,
 }
 
 impl Router {
-    pub fn new(
-        services: Arc<Services>,
-        authenticator: Authenticator,
-        regions: Regions,
-        limits: Limits,
-    ) -> Self {
+    pub fn new(services: Arc<Services>, authenticator: Authenticator, config: &Config) -> Self {
+        let limits = config.limits;
         Self {
             jobs: services.jobs.clone(),
             public: PublicRoutes::new(services.clone()),
@@ -51,7 +48,8 @@ impl Router {
             turns: Turns::new(limits.connections),
             services,
             authenticator,
-            regions,
+            regions: config.regions.clone(),
+            iam_server_id: config.iam_server_id.clone(),
             limits,
         }
     }
@@ -98,18 +96,11 @@ impl Router {
 
     async fn metrics(&self, head: &Parts, body: Incoming, client: &Client) -> Response<Bytes> {
         const ACTION: &str = "keyward:GetMetrics";
-        let trail = Trail::new(&self.services.core, &client.origin, ACTION);
+        let trail = self.trail(head, client, ACTION);
         let outcome = match self.read_and_authenticate(head, body, client, &trail).await {
             Err(error) => trail.finish(Err(error)).await,
             Ok((_, Authenticated { caller, .. }, _turn)) => {
-                let call = Call::new(
-                    trail,
-                    caller,
-                    client.origin.clone(),
-                    "",
-                    ACTION.into(),
-                    Effect::Reads,
-                );
+                let call = Call::new(trail, caller, "", ACTION.into(), Effect::Reads);
                 call.finish(self.services.metrics(&call).await).await
             }
         };
@@ -120,6 +111,10 @@ impl Router {
                 &error.message,
             ),
         }
+    }
+
+    pub(super) fn trail(&self, head: &Parts, client: &Client, action: &str) -> Trail {
+        Trail::new(&self.services.core, Delivery::new(&client.origin, &head.headers), action)
     }
 
     pub(super) async fn read(&self, body: Incoming, client: &Client) -> Result<Body, ApiError> {
@@ -135,6 +130,11 @@ impl Router {
     ) -> Result<(Body, Authenticated, Turn<'_>), ApiError> {
         let body = self.read(body, client).await?;
         let authenticated = self.authenticate(head, &body.bytes, client, trail).await?;
+        let is_from_login =
+            authenticated.token.as_ref().is_some_and(|token| token.record.is_from_login());
+        if is_from_login && !head.uri.path().starts_with(protocol::PREFIX) {
+            return Err(ApiError::access_denied("a login's token works only on the Vault API"));
+        }
         let turn = self.turns.take(&authenticated.caller.id).await?;
         Ok((body, authenticated, turn))
     }

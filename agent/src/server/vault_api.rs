@@ -33,7 +33,7 @@ impl Router {
             return redirect;
         }
         let (action, effect) = protocol::likely_action(head);
-        let trail = Trail::new(&self.services.core, &client.origin, action);
+        let trail = self.trail(head, client, action);
         trail.set_resource(protocol::without_token(
             head.uri.path().trim_start_matches(protocol::PREFIX),
         ));
@@ -53,14 +53,7 @@ impl Router {
                     .await
             }
             Ok((body, authenticated, _turn)) => {
-                let call = Call::new(
-                    trail,
-                    authenticated.caller,
-                    client.origin.clone(),
-                    "",
-                    action.to_owned(),
-                    effect,
-                );
+                let call = Call::new(trail, authenticated.caller, "", action.to_owned(), effect);
                 let run = async {
                     let _parsed =
                         self.services.core.memory.reserve(Document::memory_for(&body.bytes))?;
@@ -70,7 +63,7 @@ impl Router {
                     call.make_room_for_reply(reply.data_bytes()).map(|()| reply)
                 };
                 let outcome = call.finish(run.await).await;
-                share = call.into_share();
+                share = call.into_attachments().share;
                 outcome
             }
         };
@@ -94,6 +87,7 @@ impl Router {
             }
             let request = Request::parse(head, &body.bytes, None)?;
             let (signed, form) = aws_login::enclosed_request(&request)?;
+            aws_login::check_is_for_login(&signed, self.iam_server_id.as_deref())?;
             match self.authenticate(&signed, &form, client, &trail).await? {
                 Authenticated { caller, signature: Some((signer, scope)), .. }
                     if scope.service == sts::API.service =>
@@ -109,7 +103,6 @@ impl Router {
                 let call = Call::new(
                     trail,
                     caller,
-                    client.origin.clone(),
                     "",
                     request.operation.action().into(),
                     Effect::Changes,

@@ -9,8 +9,10 @@ mod jobs;
 pub mod joining;
 mod leadership;
 mod metrics;
+mod policy_check;
 pub mod private_ca;
 pub mod recycle_bin;
+mod resource;
 pub mod roles_anywhere;
 pub mod secrets_manager;
 mod strangers;
@@ -23,10 +25,12 @@ use std::sync::Arc;
 
 use tokio::sync::Notify;
 
-pub use call::{Call, Effect, Resource};
+pub use call::{Attachments, Call, Effect};
 pub use jobs::Jobs;
 use operation::Pending;
 pub use operation::{APIS, Api, Operation, until_not_overtaken};
+pub use policy_check::Permit;
+pub use resource::{Attributes, Resource};
 pub use trail::Trail;
 
 use crate::audit::AuditLog;

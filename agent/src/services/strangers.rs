@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
 use jiff::{SignedDuration, Timestamp};
 
@@ -9,23 +10,29 @@ use super::Core;
 use crate::audit::{Entry, Outcome};
 use crate::auth::{Caller, Origin};
 use crate::aws::ApiError;
-use crate::clock;
+use crate::rate_limit::RateLimit;
 use crate::sync::lock;
 
-const BURST: i32 = 1000;
-const TIME_PER_LINE: SignedDuration = SignedDuration::from_secs(10);
+const BURST: u32 = 1000;
+const TIME_PER_LINE: Duration = Duration::from_secs(10);
 const SUMMARY_INTERVAL: SignedDuration = SignedDuration::from_mins(1);
 const NAMED_SOURCES: usize = 10;
 /// The end of the disk is kept for known callers.
 const RESERVED_BYTES: u64 = 256 << 20;
 
-#[derive(Default)]
-pub struct Strangers(Mutex<State>);
+pub struct Strangers {
+    lines: RateLimit,
+    state: Mutex<State>,
+}
+
+impl Default for Strangers {
+    fn default() -> Self {
+        Self { lines: RateLimit::new(BURST, TIME_PER_LINE), state: Mutex::default() }
+    }
+}
 
 #[derive(Default)]
 struct State {
-    /// When the lines so far will have been earned back.
-    paid_off_at: Timestamp,
     is_disk_low: bool,
     omitted: Omitted,
 }
@@ -40,11 +47,8 @@ struct Omitted {
 impl Strangers {
     /// Whether a refusal gets a line of its own. If not, it is counted for the next summary.
     pub fn admit(&self, source: &str, now: Timestamp) -> bool {
-        let mut state = lock(&self.0);
-        let limit = clock::add(now, TIME_PER_LINE * BURST);
-        let paid_off_at = clock::add(state.paid_off_at.clamp(now, limit), TIME_PER_LINE);
-        if paid_off_at <= limit && !state.is_disk_low {
-            state.paid_off_at = paid_off_at;
+        let mut state = lock(&self.state);
+        if !state.is_disk_low && self.lines.admit(Instant::now()) {
             return true;
         }
         // Without the port or the process, which differ each time.
@@ -67,7 +71,7 @@ impl Core {
         let (is_disk_low, now) =
             (disk.f_bavail.saturating_mul(disk.f_frsize) < RESERVED_BYTES, self.clock.now());
         let since = {
-            let mut state = lock(&self.strangers.0);
+            let mut state = lock(&self.strangers.state);
             state.is_disk_low = is_disk_low;
             state.omitted.since
         };
@@ -81,7 +85,7 @@ impl Core {
 
     pub async fn summarize_strangers(&self) -> Result<(), ApiError> {
         let Omitted { since: Some(since), count, by_source } =
-            std::mem::take(&mut lock(&self.strangers.0).omitted)
+            std::mem::take(&mut lock(&self.strangers.state).omitted)
         else {
             return Ok(());
         };

@@ -1,12 +1,13 @@
 //! The audit entry of one request, filled in as the request goes along.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use super::Core;
 use crate::audit::{AuditError, Entry, Outcome};
-use crate::auth::Origin;
+use crate::auth::Delivery;
 use crate::aws::ApiError;
 use crate::random;
 use crate::sync::lock;
@@ -14,28 +15,35 @@ use crate::text::{line, printable, shortened};
 
 /// Callers choose some of the text, so its length is limited.
 const MAX_FIELD_BYTES: usize = 1024;
+/// Enough for every name of the largest CSR.
+const MAX_INTENTION_BYTES: usize = 96 * 1024;
 
 pub struct Trail {
     pub(super) core: Arc<Core>,
     pub request_id: String,
+    pub(super) delivery: Delivery,
     entry: Mutex<Entry>,
+    /// Facts for the `started` line that is still to be written.
+    intentions: Mutex<Option<BTreeMap<&'static str, String>>>,
     started: Instant,
     is_vouched_for: AtomicBool,
 }
 
 impl Trail {
-    pub fn new(core: &Arc<Core>, origin: &Origin, action: &str) -> Self {
+    pub fn new(core: &Arc<Core>, delivery: Delivery, action: &str) -> Self {
         let request_id = random::uuid();
         let entry = Entry {
             request_id: request_id.clone(),
             caller: "anonymous".into(),
-            source: line(origin),
+            source: line(&delivery.origin),
             action: shortened(action, 128),
             ..Entry::default()
         };
         Self {
             core: core.clone(),
             request_id,
+            delivery,
+            intentions: Mutex::new(Some(BTreeMap::new())),
             entry: Mutex::new(entry),
             started: Instant::now(),
             is_vouched_for: false.into(),
@@ -52,6 +60,8 @@ impl Trail {
         Self {
             core: self.core.clone(),
             request_id: self.request_id.clone(),
+            delivery: self.delivery.clone(),
+            intentions: Mutex::default(),
             entry: Mutex::new(entry),
             started: Instant::now(),
             is_vouched_for: true.into(),
@@ -76,6 +86,26 @@ impl Trail {
         self.edit(|entry| {
             entry.details.insert(name, shortened(&value.to_string(), MAX_FIELD_BYTES))
         });
+    }
+
+    /// Says what the change will do. It is recorded only if the change is allowed, and then before
+    /// it is made, so that the `started` line alone tells what a crash may have left.
+    pub fn note_intention(&self, name: &'static str, value: impl ToString) {
+        let value = shortened(&value.to_string(), MAX_INTENTION_BYTES);
+        lock(&self.intentions).get_or_insert_default().insert(name, value);
+    }
+
+    /// Puts the `started` line on disk. An operation that runs again gets another only if it has
+    /// noted new intentions.
+    pub(super) async fn start(&self) -> Result<(), AuditError> {
+        let Some(intentions) = lock(&self.intentions).take() else { return Ok(()) };
+        self.vouch();
+        let started = self.edit(|entry| {
+            let mut started = entry.clone();
+            started.details.extend(intentions);
+            started
+        });
+        self.core.audit.record(self.core.clock.now(), &started).await
     }
 
     /// Records the outcome. If that fails, the outcome is withheld and an error takes its place.
@@ -106,7 +136,7 @@ impl Trail {
         outcome
     }
 
-    pub(super) async fn record(&self) -> Result<(), AuditError> {
+    async fn record(&self) -> Result<(), AuditError> {
         self.edit(|entry| self.core.audit.record(self.core.clock.now(), entry)).await
     }
 }

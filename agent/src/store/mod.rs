@@ -36,6 +36,7 @@ use work::{Outcome, Work};
 use writer::Writer;
 
 const SQLITE_READERS: usize = 4;
+const PUBLIC_READERS: usize = 2;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum StoreError {
@@ -73,6 +74,7 @@ pub struct Store {
     driver: Driver,
     writer: Arc<Writer>,
     readers: Arc<Readers>,
+    public_readers: Arc<Readers>,
 }
 
 #[derive(Clone)]
@@ -126,6 +128,7 @@ impl Store {
         Ok(Self {
             writer: Arc::new(Writer::start(writing)?),
             readers: Arc::new(Readers::new(driver.clone(), readers)),
+            public_readers: Arc::new(Readers::new(driver.clone(), PUBLIC_READERS)),
             driver,
         })
     }
@@ -147,6 +150,19 @@ impl Store {
         E: From<StoreError> + Send + 'static,
     {
         work::run(work, |work| self.readers.clone().run_in_turn(work))
+    }
+
+    /// As [`Store::read`], for what anyone may fetch. It has connections and a queue of its own,
+    /// so that a flood of fetches takes none that authentication needs.
+    pub fn read_for_public<T, E>(
+        &self,
+        work: impl FnOnce(&Tx<'_>) -> Result<T, E> + Send + 'static,
+    ) -> impl Future<Output = Result<T, E>>
+    where
+        T: Send + 'static,
+        E: From<StoreError> + Send + 'static,
+    {
+        work::run(work, |work| self.public_readers.clone().run_in_turn(work))
     }
 
     /// As [`Store::read`], for a few rows by key: on SQLite, not worth another thread.
@@ -219,6 +235,7 @@ impl Store {
     /// Finishes the queued writes and closes the database. Later calls answer `Busy`.
     pub async fn close(&self) {
         self.readers.close();
+        self.public_readers.close();
         self.writer.close().await;
         if let Some(shared) = self.shared() {
             shared.lease.release().await;

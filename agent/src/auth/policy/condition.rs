@@ -8,13 +8,14 @@ use jiff::tz::TimeZone;
 use jiff::{Timestamp, civil};
 
 use super::Context;
+use super::keys::Key;
 use super::pattern::Pattern;
 use crate::aws::arn::Arn;
 
 /// One key under one operator.
 #[derive(Clone, Debug)]
 pub struct Condition {
-    key: String,
+    key: Key,
     operator: Operator,
     /// Any one of them may match.
     tests: Vec<Test>,
@@ -119,12 +120,24 @@ impl Condition {
             .iter()
             .map(|value| Test::new(operator.kind, value, variables))
             .collect::<Result<_, _>>()?;
-        Ok(Self { key: key.to_lowercase(), operator, tests })
+        Ok(Self { key: Key::new(key), operator, tests })
+    }
+
+    /// Its own key, and those of the variables in its values.
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        let patterns = self.tests.iter().filter_map(|test| match test {
+            Test::Equals(pattern)
+            | Test::EqualsIgnoreCase(pattern)
+            | Test::Like(pattern)
+            | Test::Arn(pattern) => Some(pattern),
+            Test::Numeric(..) | Test::Date(..) | Test::Bool(_) | Test::Ip(_) => None,
+        });
+        patterns.flat_map(Pattern::variables).chain([self.key.written.as_str()])
     }
 
     pub fn holds(&self, context: &Context, in_allow: bool) -> bool {
         let Operator { kind, negated, if_exists, quantifier } = self.operator;
-        let values = context.values(&self.key);
+        let values = context.values(&self.key.lower_case);
         let passes = |value: &String| {
             self.tests.iter().any(|test| {
                 context.budget.spend(1 + value.len() / 8) && test.matches(value, context)
@@ -174,7 +187,8 @@ impl Condition {
     }
 
     fn lists_fixed_callers(&self) -> bool {
-        IDENTIFYING_KEYS.contains(&self.key.as_str()) && self.tests.iter().all(Test::is_fixed)
+        IDENTIFYING_KEYS.contains(&self.key.lower_case.as_str())
+            && self.tests.iter().all(Test::is_fixed)
     }
 }
 

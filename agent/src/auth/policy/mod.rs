@@ -2,6 +2,7 @@
 
 mod budget;
 mod condition;
+mod keys;
 mod parse;
 mod pattern;
 mod principal;
@@ -12,6 +13,7 @@ use std::sync::Arc;
 
 use budget::Budget;
 use condition::Condition;
+pub use keys::Judges;
 use pattern::Pattern;
 pub use principal::Identity;
 use principal::Principals;
@@ -153,6 +155,12 @@ impl Policy {
     }
 }
 
+impl PartialEq for Policy {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
+}
+
 impl Selection {
     fn selects(&self, text: &str, context: &Context) -> bool {
         self.patterns.iter().any(|pattern| pattern.is_like(text, context)) != self.negated
@@ -174,6 +182,10 @@ impl Context {
 
     pub fn add_tags(&mut self, prefix: &str, tags: &BTreeMap<String, String>) {
         tags.iter().for_each(|(key, value)| self.add(&format!("{prefix}/{key}"), value));
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        self.keys.keys().map(String::as_str)
     }
 
     /// The work of the latest evaluation.

@@ -1,5 +1,6 @@
 //! Strings with wildcards and policy variables.
 
+use super::keys::Key;
 use super::{Budget, Context};
 
 #[derive(Clone, Debug)]
@@ -8,7 +9,7 @@ pub struct Pattern(Vec<Part>);
 #[derive(Clone, Debug)]
 enum Part {
     Symbol(Symbol),
-    Variable { key: String, default: Option<String> },
+    Variable { key: Key, default: Option<String> },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,7 +60,14 @@ impl Pattern {
     }
 
     pub fn has_variables(&self) -> bool {
-        self.0.iter().any(|part| matches!(part, Part::Variable { .. }))
+        self.variables().next().is_some()
+    }
+
+    pub fn variables(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().filter_map(|part| match part {
+            Part::Variable { key, .. } => Some(key.written.as_str()),
+            Part::Symbol(_) => None,
+        })
     }
 
     pub fn is_like(&self, text: &str, context: &Context) -> bool {
@@ -102,7 +110,7 @@ impl Pattern {
             match part {
                 Part::Symbol(symbol) => symbols.push(*symbol),
                 Part::Variable { key, default } => {
-                    let value = match context.values(key) {
+                    let value = match context.values(&key.lower_case) {
                         [value] => value,
                         [] => default.as_ref()?,
                         _ => return None,
@@ -127,7 +135,7 @@ fn variable(inside: &str) -> Option<Part> {
         None => (inside, None),
     };
     (key.contains(':') && !key.contains("${"))
-        .then(|| Part::Variable { key: key.trim().to_lowercase(), default })
+        .then(|| Part::Variable { key: Key::new(key.trim()), default })
 }
 
 /// Goes back only to the latest `*`, so the time is at most the product of the two lengths.

@@ -7,7 +7,6 @@ use serde_json::{Value, json};
 use crate::cli::output::{cell, time_cell};
 use crate::cli::{Client, Output, input};
 use crate::services::private_ca::wire::CertificateStatus;
-use crate::services::vault_kv::protocol::duration;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -21,7 +20,7 @@ pub struct Arguments {
     #[arg(long, alias = "status", value_parser = |text: &str| input::one_of(CertificateStatus::ALL, text))]
     state: Option<CertificateStatus>,
     /// Only those that expire from now until then, such as 12h or 30d
-    #[arg(long, value_name = "TIME", value_parser = duration::parse)]
+    #[arg(long, value_name = "TIME", value_parser = input::duration)]
     expires_within: Option<i64>,
     /// Stop after this many; with a name or a state, they need not be the oldest
     #[arg(long, value_name = "N")]

@@ -144,6 +144,7 @@ fn config(dir: &Path, simulator: &Simulator, listen: Listen) -> anyhow::Result<C
         audit: Default::default(),
         rotation_functions: Default::default(),
         peers: Default::default(),
+        iam_server_id: None,
     })
 }
 

@@ -11,7 +11,7 @@ use anyhow::{Context, bail, ensure};
 use serde_json::json;
 
 use super::Output;
-use crate::config::DEFAULT_FILE;
+use crate::config::{self, DEFAULT_FILE};
 use crate::files::{self, AtomicFile};
 use crate::keys::CredentialSource;
 use crate::keys::envelope::RecoveryKey;
@@ -53,6 +53,9 @@ pub struct Arguments {
     /// The loopback address for SDKs, which cannot dial a socket
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8200")]
     listen: SocketAddr,
+    /// What Vault logins must sign as X-Vault-AWS-IAM-Server-ID [default: this machine's name]
+    #[arg(long, value_name = "NAME", value_parser = config::iam_server_id)]
+    iam_server_id: Option<String>,
 }
 
 pub fn run(arguments: &Arguments, socket: &Path, output: Output) -> anyhow::Result<ExitCode> {
@@ -171,6 +174,7 @@ impl Arguments {
             data_dir = file(&self.data_dir)?,
             recovery = recovery,
             table = table,
+            iam_server_id = quoted(&self.iam_server_id.clone().unwrap_or_else(host_name)),
             socket = file(socket)?,
             plain = self.listen
         ))
@@ -196,4 +200,9 @@ impl Arguments {
         ));
         lines.iter().map(|line| printable(line) + "\n").collect()
     }
+}
+
+fn host_name() -> String {
+    let system = rustix::system::uname();
+    config::iam_server_id(&system.nodename().to_string_lossy()).unwrap_or_else(|_| "keyward".into())
 }

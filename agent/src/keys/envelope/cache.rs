@@ -3,8 +3,6 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use crate::keys::DataKey;
-
 #[derive(Clone, Copy, Debug)]
 pub struct CacheSettings {
     pub capacity: usize,
@@ -19,27 +17,33 @@ impl Default for CacheSettings {
 }
 
 /// Use does not extend an entry's life, so the oldest is always the first to go.
-pub struct KeyCache {
+pub struct KeyCache<V> {
     settings: CacheSettings,
-    keys: HashMap<String, DataKey>,
+    keys: HashMap<String, V>,
     by_age: VecDeque<(Instant, String)>,
 }
 
-impl KeyCache {
+impl<V: Clone> KeyCache<V> {
     pub fn new(settings: CacheSettings) -> Self {
         Self { settings, keys: HashMap::new(), by_age: VecDeque::new() }
     }
 
-    pub fn get(&mut self, id: &str, now: Instant) -> Option<DataKey> {
+    pub fn get(&mut self, id: &str, now: Instant) -> Option<V> {
         self.evict(now);
         self.keys.get(id).cloned()
     }
 
-    pub fn insert(&mut self, id: &str, key: DataKey, now: Instant) {
+    pub fn insert(&mut self, id: &str, key: V, now: Instant) {
         if self.keys.insert(id.to_owned(), key).is_none() {
             self.by_age.push_back((now, id.to_owned()));
         }
         self.evict(now);
+    }
+
+    pub fn remove(&mut self, id: &str) {
+        if self.keys.remove(id).is_some() {
+            self.by_age.retain(|(_, other)| other != id);
+        }
     }
 
     pub fn clear(&mut self) {
@@ -61,9 +65,10 @@ impl KeyCache {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::keys::DataKey;
     use crate::secret::Secret;
 
-    fn filled(capacity: usize, seconds: u64, now: Instant) -> KeyCache {
+    fn filled(capacity: usize, seconds: u64, now: Instant) -> KeyCache<DataKey> {
         let mut cache =
             KeyCache::new(CacheSettings { capacity, lifetime: Duration::from_secs(seconds) });
         ["a", "b", "c"].iter().for_each(|id| cache.insert(id, DataKey(Secret::random(32)), now));

@@ -5,6 +5,7 @@ mod data_keys;
 mod recovery;
 mod recovery_key;
 mod rotation;
+mod unproven;
 mod wrapping_keys;
 
 use std::collections::BTreeMap;
@@ -32,7 +33,8 @@ pub struct Envelope {
     store: Store,
     registry: Registry,
     clock: SharedClock,
-    cache: Mutex<KeyCache>,
+    cache: Mutex<KeyCache<DataKey>>,
+    unproven: unproven::Unproven,
     /// By region and alias.
     managed: Cache<(String, &'static str), KeyVersion>,
     creating: KeyedLocks,
@@ -57,6 +59,7 @@ impl Envelope {
             registry,
             clock,
             cache,
+            unproven: Default::default(),
             managed: Cache::new(|version| version.held.key.blob.len()),
             creating: KeyedLocks::default(),
             rotation_started: Arc::default(),
@@ -131,8 +134,7 @@ impl Envelope {
 
     /// `stored` must be fresh from the database, since it says whether its wrapping key is enabled.
     pub async fn unwrap(&self, stored: &WrappedKey) -> Result<DataKey, KeyError> {
-        stored.wrapper.require_enabled()?;
-        if let Some(key) = lock(&self.cache).get(&stored.id, Instant::now()) {
+        if let Some(key) = self.cached(stored)? {
             return Ok(key);
         }
         let key = self.unwrap_in_device(stored).await?;
@@ -155,10 +157,16 @@ impl Envelope {
     /// Wipes cached keys whose time is up, even if nothing is being read.
     pub fn expire_cache(&self) {
         lock(&self.cache).evict(Instant::now());
+        self.unproven.expire(Instant::now());
     }
 
     pub fn clear_cache(&self) {
         lock(&self.cache).clear();
+    }
+
+    fn cached(&self, stored: &WrappedKey) -> Result<Option<DataKey>, KeyError> {
+        stored.wrapper.require_enabled()?;
+        Ok(lock(&self.cache).get(&stored.id, Instant::now()))
     }
 
     async fn with_new_device_key<T: Send + 'static>(

@@ -21,7 +21,7 @@ use failure::Failure;
 use module::{Module, ModuleUse};
 pub use uri::TokenUri;
 
-use super::backend::Backend;
+use super::backend::{Backend, Located};
 use super::identity::PinnedIdentity;
 use super::login::RejectedPins;
 use super::{CredentialSource, DeviceError, KeyId, SigningKey, WrapMethod, WrappingKey};
@@ -213,8 +213,9 @@ impl Backend for Token {
         self.with_key(|lease| signing::sign(lease, key, algorithm, digest))
     }
 
-    fn locate(&self, place: &str) -> Result<Vec<u8>, DeviceError> {
-        adopted::locate(place)
+    fn locate(&self, place: &str) -> Result<Located, DeviceError> {
+        let blob = adopted::locator(place)?;
+        Ok(Located { id: self.with_key(|lease| adopted::object_id(lease, &blob))?, blob })
     }
 
     fn wrap_methods(&self) -> Vec<WrapMethod> {

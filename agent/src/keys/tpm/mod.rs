@@ -28,7 +28,7 @@ use connection::Connection;
 use failure::Failure;
 use workload::TpmKey;
 
-use super::backend::Backend;
+use super::backend::{Backend, Located};
 use super::identity::PinnedIdentity;
 use super::login::RejectedPins;
 use super::{CredentialSource, DataKey, DeviceError, KeyId, SigningKey, WrapMethod, WrappingKey};
@@ -185,13 +185,16 @@ impl Backend for Tpm {
         })
     }
 
-    fn locate(&self, place: &str) -> Result<Vec<u8>, DeviceError> {
+    fn locate(&self, place: &str) -> Result<Located, DeviceError> {
         let refuse = |why: &str| Err(DeviceError::Locked(why.into()));
         let key = place
             .strip_prefix("handle:")
             .map(TpmKey::at_handle)
             .or_else(|| TpmKey::from_file(place.as_bytes()));
-        match key.transpose().map_err(|cause| DeviceError::Locked(format!("{cause:#}")))? {
+        let blob = match key
+            .transpose()
+            .map_err(|cause| DeviceError::Locked(format!("{cause:#}")))?
+        {
             None => refuse("a key in a TPM is named by handle:HEX or by its TSS2 key file"),
             Some(TpmKey::Handle(handle)) => Ok(handle.to_be_bytes().to_vec()),
             Some(TpmKey::File(file)) if file.has_password => refuse(HAS_PASSWORD),
@@ -204,7 +207,9 @@ impl Backend for Tpm {
                 KeyBlob { public: file.public, private: file.private, auth: Default::default() }
                     .to_der()
             }
-        }
+        };
+        // Destroying a TPM key erases the agent's own blob, and leaves any other alone.
+        Ok(Located { blob: blob?, id: None })
     }
 
     fn wrap_methods(&self) -> Vec<WrapMethod> {

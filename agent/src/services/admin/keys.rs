@@ -13,8 +13,8 @@ use crate::keys::envelope::NamedKey;
 use crate::services::private_ca::Overview;
 use crate::services::private_ca::wire::Status;
 use crate::services::recycle_bin::promised_until;
-use crate::services::{Call, Core, Resource};
-use crate::store::StoreError;
+use crate::services::{Attributes, Call, Core, Permit, Resource};
+use crate::store::{StoreError, Tx};
 
 /// The agent makes the keys with these aliases by itself.
 const RESERVED_PREFIXES: [&str; 2] = ["aws/", "keyward/"];
@@ -188,7 +188,7 @@ impl Admin {
         request: wire::NamedKey,
     ) -> Result<Empty, ApiError> {
         let key = require_not_own(self.authorized_key(call, &request.key_id).await?)?;
-        self.core.store.write(move |tx| key.set_enabled(tx, false)).await?;
+        self.set_enabled(call, key, false).await?;
         self.core.envelope.clear_cache();
         Ok(Empty {})
     }
@@ -199,8 +199,15 @@ impl Admin {
         request: wire::NamedKey,
     ) -> Result<Empty, ApiError> {
         let key = self.authorized_key(call, &request.key_id).await?;
-        self.core.store.write(move |tx| key.set_enabled(tx, true)).await?;
-        Ok(Empty {})
+        self.set_enabled(call, key, true).await.map(|()| Empty {})
+    }
+
+    async fn set_enabled(&self, call: &Call, key: NamedKey, enabled: bool) -> Result<(), ApiError> {
+        let permit = call.permit()?;
+        self.core
+            .store
+            .write(move |tx| Ok(confirmed(tx, &key, &permit)?.set_enabled(tx, enabled)?))
+            .await
     }
 
     pub(super) async fn delete_key(
@@ -209,13 +216,11 @@ impl Admin {
         request: wire::NamedKey,
     ) -> Result<Empty, ApiError> {
         let key = require_not_own(self.authorized_key(call, &request.key_id).await?)?;
-        let now = call.now;
+        let (now, permit) = (call.now, call.permit()?);
         self.core
             .store
             .write(move |tx| {
-                let key = NamedKey::with_id(tx, &key.current.key_id)?
-                    .filter(|stored| stored.region == key.region)
-                    .ok_or_else(ApiError::overtaken)?;
+                let key = confirmed(tx, &key, &permit)?;
                 match key.usage(tx)?.data_keys {
                     0 => Ok(super::retention::discard(tx, &key, now)?),
                     count => Err(in_use(count)),
@@ -227,18 +232,12 @@ impl Admin {
 
     async fn authorized_key(&self, call: &Call, name: &str) -> Result<NamedKey, ApiError> {
         let key = find_key(&self.core, &call.region, name).await?;
-        let resource = Resource::default().with_optional_key(
-            "kms:ResourceAliases",
-            key.as_ref().map(|key| format!("alias/{}", key.current.alias)),
-        );
         let arn = key.as_ref().map_or_else(
             || kms_arn(&self.core, &call.region, "key/unknown"),
             |key| key_arn(&self.core, key),
         );
-        call.authorize(
-            &resource.named(&arn).shown_as(name).with_tags(key.as_ref().map(|key| &key.tags)),
-        )
-        .await?;
+        let resource = Resource::default().named(&arn).shown_as(name);
+        call.authorize(&resource.with_attributes(key.as_ref().map(attributes))).await?;
         key.ok_or_else(|| ApiError::not_found(format!("{} has no key {name:?}", call.region)))
     }
 
@@ -278,6 +277,19 @@ impl Admin {
             devices.named(name).map_err(ApiError::constraint)
         })
     }
+}
+
+fn attributes(key: &NamedKey) -> Attributes {
+    let alias = ("kms:ResourceAliases".to_owned(), format!("alias/{}", key.current.alias));
+    Attributes { keys: vec![alias], ..Attributes::tagged(&key.tags) }
+}
+
+/// The key as it is in this transaction. It may have been deleted, and restored under another name.
+fn confirmed(tx: &Tx<'_>, key: &NamedKey, permit: &Permit) -> Result<NamedKey, ApiError> {
+    let current = NamedKey::with_id(tx, &key.current.key_id)?
+        .filter(|stored| stored.region == key.region)
+        .ok_or_else(ApiError::overtaken)?;
+    permit.confirm(attributes(&current)).map(|()| current)
 }
 
 pub(super) fn checked_alias(name: &str) -> Result<&str, ApiError> {

@@ -208,11 +208,8 @@ impl Admin {
 impl wire::PutRole {
     /// The trust policy and the role's own.
     fn policies(&self, call: &Call) -> Result<(Option<Policy>, Option<Policy>), ApiError> {
-        let trust = self
-            .trust_policy
-            .as_deref()
-            .map(|text| call.parse_noted_policy("trust_policy_sha256", text, PolicyKind::Resource))
-            .transpose();
+        let trust =
+            self.trust_policy.as_deref().map(|text| call.parse_trust_policy(text)).transpose();
         let trust = trust
             .map_err(|error| ApiError { message: format!("the trust policy: {error}"), ..error })?;
         Ok((

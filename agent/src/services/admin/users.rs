@@ -9,7 +9,7 @@ use crate::aws::ApiError;
 use crate::aws::constraints::{Empty, Epoch, SecretText};
 use crate::aws::paging::Page;
 use crate::aws::tags;
-use crate::services::{Call, Resource};
+use crate::services::{Attributes, Call, Resource};
 use crate::store::Tx;
 
 const MAX_CREDENTIALS: usize = 1000;
@@ -210,7 +210,10 @@ impl Admin {
             .await?
             .filter(|user| user.name == name);
         let resource = Resource::default().named(&users::arn(&self.core.account, name));
-        call.authorize(&resource.with_tags(user.as_ref().map(|user| &user.tags))).await?;
+        call.authorize(
+            &resource.with_attributes(user.as_ref().map(|user| Attributes::tagged(&user.tags))),
+        )
+        .await?;
         user.ok_or_else(|| no_such_user(name))
     }
 

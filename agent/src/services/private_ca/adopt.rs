@@ -9,13 +9,14 @@ use super::wire::{self, AuthorityType, RevocationConfiguration, UsageMode};
 use super::{PrivateCa, names, tagging};
 use crate::aws::ApiError;
 use crate::keys::registry::{self, Held};
-use crate::keys::{DeviceError, SigningKey};
+use crate::keys::{Device, DeviceError, Located, SigningKey};
 use crate::pki::certificate::Certificate;
 use crate::pki::chain::Chain;
 use crate::pki::csr::Csr;
 use crate::pki::name::Name;
 use crate::pki::pem::{self, Label};
 use crate::services::{Call, Resource};
+use crate::store::Tx;
 
 impl PrivateCa {
     /// The key gets a new id in the agent's records, so no deletion can ever name the real object.
@@ -78,28 +79,55 @@ impl PrivateCa {
             signing_algorithm,
         )
         .map_err(ApiError::internal)?;
-        let blob = device.locate(&request.key).await.map_err(unusable_key)?;
-        let id = self.core.keys.create_key(device, |id| async move {
+        let blob = self.locate_unowned(device, &request.key).await?;
+        let adopt = |id| async move {
             let key = SigningKey { id, algorithm, public_key, blob };
-            let csr = pem::encode(Label::Request, &device.sign_document(&key, csr).await.map_err(unusable_key)?);
-            let key = Held { device: device.name().to_owned(), key };
-            let authority = Authority { chain: Some(chain), ..Authority::new(call, key, settings, revocation, tags, csr) };
+            let csr = device.sign_document(&key, csr).await.map_err(unusable_key)?;
+            let (key, csr) =
+                (Held { device: device.name().to_owned(), key }, pem::encode(Label::Request, &csr));
+            let authority = Authority {
+                chain: Some(chain),
+                ..Authority::new(call, key, settings, revocation, tags, csr)
+            };
             check_can_sign_crls(&authority).map_err(malformed)?;
-            self.core.store.write(move |tx| {
-                // Otherwise this would be a way round another CA's policy.
-                if registry::has_public_key(tx, &authority.key.key.public_key)? {
-                    return Err(ApiError::new("ConflictException", "the agent already uses that key, for a CA that may be deleted or retained"));
-                }
-                authority.insert(tx)?;
-                authority.save(tx, authority.created_at)?;
-                Ok(authority.id)
-            }).await
-        }).await?;
+            self.core.store.write(move |tx| insert_unless_key_is_used(tx, authority)).await
+        };
+        let id = self.core.keys.create_key(device, adopt).await?;
         self.publish_crl_now(&id).await;
         let certificate_authority_arn = self.arn_of(&call.region, &id);
         call.trail.set_resource(&certificate_authority_arn);
         Ok(wire::Created { certificate_authority_arn })
     }
+
+    /// Refuses a key that the agent has on record, which it may be about to destroy.
+    ///
+    /// A record is removed only after its key, so a key that signs after this check will stay.
+    async fn locate_unowned(&self, device: &Device, place: &str) -> Result<Vec<u8>, ApiError> {
+        let Located { blob, id } = device.locate(place).await.map_err(unusable_key)?;
+        if let Some(id) = id
+            && self.core.store.read(move |tx| registry::has_record(tx, id)).await?
+        {
+            return Err(key_in_use());
+        }
+        Ok(blob)
+    }
+}
+
+fn insert_unless_key_is_used(tx: &Tx<'_>, authority: Authority) -> Result<String, ApiError> {
+    // Otherwise this would be a way round another CA's policy.
+    if registry::has_public_key(tx, &authority.key.key.public_key)? {
+        return Err(key_in_use());
+    }
+    authority.insert(tx)?;
+    authority.save(tx, authority.created_at)?;
+    Ok(authority.id)
+}
+
+fn key_in_use() -> ApiError {
+    ApiError::new(
+        "ConflictException",
+        "the agent already uses that key, perhaps for a CA that is deleted or retained, or is about to destroy it",
+    )
 }
 
 fn unusable_key(error: DeviceError) -> ApiError {

@@ -14,7 +14,7 @@ use crate::aws::tags::Tags;
 use crate::keys::SigningKey;
 use crate::keys::registry::Held;
 use crate::pki::chain::Chain;
-use crate::services::Call;
+use crate::services::{Attributes, Call};
 
 #[derive(Clone)]
 pub struct Authority {
@@ -85,6 +85,10 @@ impl Authority {
             .chain(chain.map(|certificate| 3 * certificate.as_der().len()))
             .chain(self.policy.iter().map(Policy::weight))
             .sum()
+    }
+
+    pub fn attributes(&self) -> Attributes {
+        Attributes { policy: self.policy.clone(), ..Attributes::tagged(&self.tags) }
     }
 
     pub fn name(&self) -> &str {

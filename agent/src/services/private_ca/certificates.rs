@@ -67,7 +67,7 @@ impl PrivateCa {
         })?;
 
         let revocation = Revocation { at: call.now, reason: request.revocation_reason };
-        self.change(&authority, move |tx, authority| {
+        self.change(call, &authority, move |tx, authority| {
             authority.require_serving(revocation.at, "revoke certificates")?;
             check_is_revocable(
                 &certificates::find(tx, &authority.id, serial)?.ok_or_else(no_such_certificate)?,

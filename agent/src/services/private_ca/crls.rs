@@ -52,8 +52,9 @@ impl Crls {
 impl PrivateCa {
     /// A CRL, with every revocation so far. While the device is away, the last one signed.
     pub async fn public_crl(&self, id: &str) -> Result<Option<Bytes>, ApiError> {
-        let now = self.core.clock.now();
-        let Some((authority, schedule)) = self.crl_state(id).await? else { return Ok(None) };
+        let (now, wanted) = (self.core.clock.now(), id.to_owned());
+        let found = self.core.store.read_for_public(move |tx| state(tx, &wanted)).await?;
+        let Some((authority, schedule)) = found else { return Ok(None) };
         let signed = match current(&schedule, now) {
             _ if authority.status(now) == Status::Failed => schedule.latest,
             _ if authority.serving_chain(now).is_none() => None,
@@ -155,9 +156,13 @@ impl PrivateCa {
             return Ok(Some(signed));
         }
         let call = Call::by_agent(&self.core, &authority.region, "keyward:SignCrl");
+        // The time, as on AWS, so that numbers keep rising after a backup is restored.
+        let number =
+            call.now.as_millisecond().max(schedule.latest.map_or(0, |latest| latest.number + 1));
+        call.trail.note("crl_number", number);
         call.audited(
             &self.arn(&authority),
-            self.sign_crl(&call, &authority, chain.certificate().clone(), schedule),
+            self.sign_crl(&call, &authority, chain.certificate().clone(), schedule, number),
         )
         .await
         .map(Some)
@@ -169,21 +174,17 @@ impl PrivateCa {
         authority: &Authority,
         issuer: Certificate,
         schedule: Schedule,
+        number: i64,
     ) -> Result<Signed, ApiError> {
         let lifetime = clock::days(
             schedule.settings.expiration_in_days.map_or(DEFAULT_CRL_DAYS, |days| days.0),
         );
         let signed = Signed {
-            // The time, as on AWS, so that numbers keep rising after a backup is restored.
-            number: call
-                .now
-                .as_millisecond()
-                .max(schedule.latest.map_or(0, |latest| latest.number + 1)),
+            number,
             revision: schedule.revision,
             signed_at: call.now,
             renew_at: clock::add(call.now, lifetime / 2),
         };
-        call.trail.note("crl_number", signed.number);
         // An entry appears on one CRL that is dated after its certificate's end (RFC 5280, section 3.3).
         let expired_since = schedule.latest.map_or(Timestamp::UNIX_EPOCH, |latest| {
             clock::add(latest.signed_at.min(call.now), -BACKDATING)
@@ -212,18 +213,12 @@ impl PrivateCa {
             .sign_document(&authority.key.key, unsigned.await?)
             .await?;
         let save = move |tx: &Tx<'_>, _| Ok(crls::save(tx, &crl_id, replaces, &signed, &der)?);
-        self.change(authority, save).await?.then_some(signed).ok_or_else(ApiError::overtaken)
+        self.change(call, authority, save).await?.then_some(signed).ok_or_else(ApiError::overtaken)
     }
 
     async fn crl_state(&self, id: &str) -> Result<Option<(Authority, Schedule)>, StoreError> {
         let id = id.to_owned();
-        self.core
-            .store
-            .read(move |tx| {
-                let Some(schedule) = crls::schedule(tx, &id)? else { return Ok(None) };
-                Ok(Authority::find(tx, &schedule.authority_id)?.zip(Some(schedule)))
-            })
-            .await
+        self.core.store.read(move |tx| state(tx, &id)).await
     }
 
     /// The CRL with this number, or a later one.
@@ -237,7 +232,7 @@ impl PrivateCa {
         let (number, der) = self
             .core
             .store
-            .read(move |tx| crls::der(tx, &owned))
+            .read_for_public(move |tx| crls::der(tx, &owned))
             .await?
             .ok_or_else(|| ApiError::not_found("the CA has been removed"))?;
         let der = Bytes::from(der);
@@ -273,6 +268,11 @@ impl PrivateCa {
         });
         write.await.map_err(ApiError::internal)?
     }
+}
+
+fn state(tx: &Tx<'_>, id: &str) -> Result<Option<(Authority, Schedule)>, StoreError> {
+    let Some(schedule) = crls::schedule(tx, id)? else { return Ok(None) };
+    Ok(Authority::find(tx, &schedule.authority_id)?.zip(Some(schedule)))
 }
 
 /// The latest CRL, unless it lacks a change, is half spent, or dates from a clock that was ahead.

@@ -82,10 +82,16 @@ impl PrivateCa {
         call.trail.note("issuer", &chain.certificate().issuer);
 
         let now = call.now;
-        self.change(&authority, move |tx, mut authority| {
+        self.change(call, &authority, move |tx, mut authority| {
             authority.require_not_deleted()?;
             if let Some(current) = &authority.chain {
                 check_continues(current.certificate(), chain.certificate())?;
+                let start = chain.not_before();
+                if now < start && (current.not_before()..current.certificate().validity.not_after).contains(&now) {
+                    return Err(invalid_request(format!(
+                        "the CA would stop issuing until {start}, when this certificate and its chain become valid; import it then"
+                    )));
+                }
             }
             authority.chain = Some(chain);
             check_can_sign_crls(&authority).map_err(malformed)?;

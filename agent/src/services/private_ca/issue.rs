@@ -15,11 +15,10 @@ use crate::aws::constraints::{Blob, Number};
 use crate::clock;
 
 use super::order::Order;
+use crate::pki::chain::Chain;
 use crate::pki::draft::{Draft, Pointers, Refusal};
-use crate::pki::serial::Serial;
 use crate::pki::signed::Unsigned;
 use crate::pki::template::{self, Template};
-use crate::random;
 use crate::services::{Call, Resource};
 use crate::store::{StoreError, Tx};
 
@@ -38,6 +37,7 @@ impl PrivateCa {
         let order = Order::read(template, &request, call.now);
         let asked = Resource::default().with_key("acm-pca:TemplateArn", template.arn());
         let asked = order.iter().fold(asked, |asked, order| order.described(asked, call.now));
+        order.iter().for_each(|order| order.note_intention(&call.trail));
         let also = returns_certificate.then_some("acm-pca:GetCertificate");
         let authority =
             self.authorized_also(call, &request.certificate_authority_arn, asked, also).await?;
@@ -53,7 +53,12 @@ impl PrivateCa {
         };
         let recorded = match earlier {
             Some(recorded) => recorded,
-            None => self.issue_new(call, &authority, order?, idempotency).await?,
+            None => {
+                let order = order?;
+                // Also for the line of a failure, which may come after the device has signed.
+                call.trail.note("serial", order.serial);
+                self.issue_new(call, &authority, order, idempotency).await?
+            }
         };
 
         call.trail.note("serial", recorded.serial);
@@ -117,16 +122,10 @@ impl PrivateCa {
         &self,
         call: &Call,
         authority: &Authority,
-        Order { template, requested, validity, algorithm }: Order,
+        Order { template, requested, serial, validity, algorithm }: Order,
         idempotency: Idempotency,
     ) -> Result<Recorded, ApiError> {
-        let draft = Draft {
-            template,
-            requested: &requested,
-            serial: Serial::from_random(random::bytes()),
-            validity,
-            algorithm,
-        };
+        let draft = Draft { template, requested: &requested, serial, validity, algorithm };
         let (pointers, crl_id) =
             if template.is_root() { Default::default() } else { self.pointers(authority).await? };
         let unsigned = self.check_draft(authority, &draft, &pointers, call.now)?;
@@ -152,12 +151,17 @@ impl PrivateCa {
             requested_by: call.caller.arn.clone(),
             revocation: None,
         };
-        let (id, arn) = (authority.id.clone(), self.arn(authority));
+        let (id, arn, permit) = (authority.id.clone(), self.arn(authority), call.permit()?);
         // If the CA was disabled meanwhile, or a twin request won, this certificate never leaves.
         let put_on_record = move |tx: &Tx<'_>| {
-            if !Authority::is_enabled(tx, &id)? {
-                let authority = Authority::find(tx, &id)?.ok_or_else(|| no_such_authority(&arn))?;
-                check_state(&authority, template, record.issued_at)?;
+            match Authority::attributes_if_enabled(tx, &id)? {
+                Some(attributes) => permit.confirm(attributes)?,
+                None => {
+                    let authority =
+                        Authority::find(tx, &id)?.ok_or_else(|| no_such_authority(&arn))?;
+                    permit.confirm(authority.attributes())?;
+                    check_state(&authority, template, record.issued_at)?;
+                }
             }
             if let Some(earlier) = issued_before(tx, &id, &idempotency)? {
                 return Ok(earlier);
@@ -215,11 +219,19 @@ fn find_template(arn: Option<&str>) -> Result<&'static Template, ApiError> {
     })
 }
 
-/// Only an active CA issues, except that a root may sign itself in order to become active.
+/// Only an active CA whose validity has begun issues, except that a root may sign itself in order to become active.
 fn check_state(authority: &Authority, template: &Template, now: Timestamp) -> Result<(), ApiError> {
     let is_own_root = template.is_root() && authority.settings.r#type == AuthorityType::Root;
     match authority.status(now) {
-        Status::Active => Ok(()),
+        Status::Active => match authority.chain.as_ref().map(Chain::not_before) {
+            Some(start) if now < start && !is_own_root => Err(invalid_state(
+                &format!(
+                    "The certificate authority cannot issue before {start}, when its certificate and chain become valid"
+                ),
+                Status::Active,
+            )),
+            _ => Ok(()),
+        },
         Status::PendingCertificate | Status::Expired if is_own_root => Ok(()),
         status => Err(invalid_state(
             "The certificate authority is not in a valid state for issuing certificates",

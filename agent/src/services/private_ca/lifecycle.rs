@@ -81,7 +81,7 @@ impl PrivateCa {
             }
         };
         let (changes, now) = (self.check_revocation(request.revocation_configuration)?, call.now);
-        self.change(&authority, move |tx, mut authority| {
+        self.change(call, &authority, move |tx, mut authority| {
             authority.require_serving(now, "be updated")?;
             authority.disabled = disable.unwrap_or(authority.disabled);
             authority.revocation = authority.revocation.with(changes);
@@ -104,7 +104,7 @@ impl PrivateCa {
             request.permanent_deletion_time_in_days.map_or(DEFAULT_RESTORE_DAYS, |days| days.0);
         call.trail.note("restore_days", days);
         let now = call.now;
-        self.change(&authority, move |tx, mut authority| match authority.status(now) {
+        self.change(call, &authority, move |tx, mut authority| match authority.status(now) {
             Status::Active => Err(invalid_state(
                 "The certificate authority must be disabled before it is deleted",
                 Status::Active,
@@ -131,7 +131,7 @@ impl PrivateCa {
             self.authorized(call, &request.certificate_authority_arn, Resource::default()).await?,
             call.now,
         );
-        self.change(&authority, move |tx, mut authority| {
+        self.change(call, &authority, move |tx, mut authority| {
             if authority.restorable_until.take().is_none() {
                 return Err(invalid_state(
                     "The certificate authority must be in the DELETED state to be restored",
@@ -155,7 +155,7 @@ impl PrivateCa {
                 Call::by_agent(&self.core, &authority.region, "keyward:PurgeCertificateAuthority");
             call.trail.note("key", authority.key.key.id);
             let purge =
-                self.change(&authority, move |tx, authority| match authority.is_gone(now) {
+                self.change(&call, &authority, move |tx, authority| match authority.is_gone(now) {
                     true => Ok(super::retention::discard(tx, &authority, now)?),
                     false => Err(invalid_state(
                         "The certificate authority was restored at the last moment",

@@ -117,7 +117,7 @@ impl PrivateCa {
     /// A CA's certificate and chain, which anyone may have.
     pub async fn public_chain(&self, id: &str) -> Result<Option<Chain>, ApiError> {
         let id = id.to_owned();
-        let authority = self.core.store.read(move |tx| Authority::find(tx, &id)).await?;
+        let authority = self.core.store.read_for_public(move |tx| Authority::find(tx, &id)).await?;
         Ok(authority
             .filter(|authority| authority.restorable_until.is_none())
             .and_then(|authority| authority.chain))
@@ -152,31 +152,27 @@ impl PrivateCa {
                 && self.arn(authority) == arn
                 && !authority.is_gone(call.now)
         });
-        let resource = request
-            .named(arn)
-            .with_tags(found.as_ref().map(|authority| &authority.tags))
-            .with_policy(found.as_ref().and_then(|authority| authority.policy.clone()));
-        also.map_or(Ok(()), |action| call.require(action, &resource))?;
-        call.authorize(&resource).await?;
+        let attributes = found.as_deref().map(Authority::attributes);
+        let actions = Vec::from_iter(also.into_iter().chain([call.action()]));
+        call.authorize_all(&actions, &request.named(arn).with_attributes(attributes)).await?;
         found.ok_or_else(|| errors::no_such_authority(arn))
     }
 
-    /// Runs `change` in one transaction, on the CA as it is then.
+    /// Runs `change` in one transaction, on the CA as it is then, if `call` is still allowed on it.
     async fn change<T: Send + 'static>(
         &self,
+        call: &Call,
         authority: &Authority,
         change: impl FnOnce(&Tx<'_>, Authority) -> Result<T, ApiError> + Send + 'static,
     ) -> Result<T, ApiError> {
-        let (id, arn) = (authority.id.clone(), self.arn(authority));
-        self.core
-            .store
-            .write(move |tx| {
-                change(
-                    tx,
-                    Authority::find(tx, &id)?.ok_or_else(|| errors::no_such_authority(&arn))?,
-                )
-            })
-            .await
+        let (id, arn, permit) = (authority.id.clone(), self.arn(authority), call.permit()?);
+        let confirmed = move |tx: &Tx<'_>| {
+            let current =
+                Authority::find(tx, &id)?.ok_or_else(|| errors::no_such_authority(&arn))?;
+            permit.confirm(current.attributes())?;
+            change(tx, current)
+        };
+        self.core.store.write(confirmed).await
     }
 
     fn arn(&self, authority: &Authority) -> String {

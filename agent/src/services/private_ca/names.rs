@@ -96,7 +96,7 @@ impl wire::GeneralName {
         ];
         let mut given = given.into_iter().flatten();
         match (given.next(), given.next()) {
-            (Some(name), None) => name,
+            (Some(name), None) => name.and_then(|name| name.check_syntax().map(|()| name)),
             _ => Err(Malformed::new("a general name must have exactly one member")),
         }
     }

@@ -16,32 +16,65 @@ use crate::pki::certificate::Certificate;
 use crate::pki::crl::Revocation;
 use crate::pki::extension::Extension;
 use crate::pki::ocsp::{self, CertId, Draft, Refusal, Request};
+use crate::rate_limit::RateLimit;
 use crate::store::{StoreError, Tx};
 use crate::sync::{WaitingRoom, lock};
 
 const LIFETIME: SignedDuration = SignedDuration::from_mins(60);
 const PATIENCE: Duration = Duration::from_secs(3);
-/// Answers that cannot be reused get one part in this many of the device's time, after a burst.
-const SHARE: u32 = 10;
-const BURST: Duration = Duration::from_secs(10);
 
-#[derive(Default)]
 pub struct Responder {
     cache: Mutex<Answers>,
     /// Anonymous callers together never have more than one call in a device.
     signing: tokio::sync::Mutex<()>,
     waiting: WaitingRoom<512>,
-    /// When the time spent on answers that cannot be reused will have been earned back.
-    paid_off_at: Mutex<Option<Instant>>,
+    /// Apart, so that a flood of nonces cannot use up what first answers need.
+    for_unique: Budget,
+    for_reusable: Budget,
+}
+
+/// A limit on the number of signatures, and on their share of the device's time.
+struct Budget {
+    signatures: RateLimit,
+    one_part_in: u32,
+}
+
+impl Default for Responder {
+    fn default() -> Self {
+        let budget = |interval_ms, burst, one_part_in| Budget {
+            signatures: RateLimit::new(burst, Duration::from_millis(interval_ms)),
+            one_part_in,
+        };
+        Self {
+            cache: Mutex::default(),
+            signing: Default::default(),
+            waiting: WaitingRoom::default(),
+            for_unique: budget(50, 200, 10),
+            for_reusable: budget(10, 1000, 2),
+        }
+    }
 }
 
 impl Responder {
     async fn turn(&self) -> Option<tokio::sync::MutexGuard<'_, ()>> {
         self.waiting.wait(PATIENCE, self.signing.lock()).await
     }
+}
 
-    fn is_within_budget(&self) -> bool {
-        lock(&self.paid_off_at).is_none_or(|time| time <= Instant::now() + BURST)
+impl Budget {
+    fn has_room(&self) -> bool {
+        self.signatures.has_room(Instant::now())
+    }
+
+    /// Call with the responder's turn held. A failure counts too.
+    async fn spend(&self, sign: impl Future<Output = Result<Bytes, ApiError>>) -> Option<Bytes> {
+        let started = Instant::now();
+        if !self.signatures.has_room(started) {
+            return None;
+        }
+        let signed = sign.await;
+        self.signatures.charge(started.elapsed() * self.one_part_in, started);
+        signed.ok()
     }
 }
 
@@ -54,13 +87,14 @@ impl PrivateCa {
     /// Under load or without its device, it answers without the nonce, as RFC 5019 allows.
     pub async fn answer_ocsp(&self, request: Request) -> Result<Bytes, Refusal> {
         let (Request { questions, nonce }, now) = (request, self.core.clock.now());
-        let found = self.core.store.read(move |tx| statuses(tx, questions, now)).await;
+        let found = self.core.store.read_for_public(move |tx| statuses(tx, questions, now)).await;
         let statuses = found.map_err(|_| Refusal::TryLater)?.ok_or(Refusal::Unauthorized)?;
         let is_unique = nonce.is_some() || statuses.answers.len() > 1;
         if is_unique
-            && self.ocsp.is_within_budget()
+            && self.ocsp.for_unique.has_room()
             && let Some(_turn) = self.ocsp.turn().await
-            && let Some(der) = self.sign_within_budget(&statuses, nonce.as_ref(), now).await
+            && let Some(der) =
+                self.ocsp.for_unique.spend(self.sign_ocsp(&statuses, nonce.as_ref(), now)).await
         {
             return Ok(der);
         }
@@ -73,9 +107,9 @@ impl PrivateCa {
                 return Some(der);
             }
             if !lock(&self.ocsp.cache).make_room(&id.der, now) {
-                return self.sign_within_budget(&statuses, None, now).await;
+                return self.ocsp.for_unique.spend(self.sign_ocsp(&statuses, None, now)).await;
             }
-            let der = self.sign_ocsp(&statuses, None, now).await.ok()?;
+            let der = self.ocsp.for_reusable.spend(self.sign_ocsp(&statuses, None, now)).await?;
             lock(&self.ocsp.cache)
                 .offer(&id.der, Answer { is_revoked, produced_at: now, der: der.clone() });
             Some(der)
@@ -84,24 +118,6 @@ impl PrivateCa {
             Some(der) => Ok(der),
             None => sign.await.or_else(|| cached(LIFETIME)).ok_or(Refusal::TryLater),
         }
-    }
-
-    /// Call with the responder's turn held.
-    async fn sign_within_budget(
-        &self,
-        statuses: &Statuses,
-        nonce: Option<&Extension>,
-        now: Timestamp,
-    ) -> Option<Bytes> {
-        if !self.ocsp.is_within_budget() {
-            return None;
-        }
-        let started = Instant::now();
-        let signed = self.sign_ocsp(statuses, nonce, now).await;
-        let mut paid_off_at = lock(&self.ocsp.paid_off_at);
-        *paid_off_at =
-            Some(paid_off_at.map_or(started, |time| time.max(started)) + started.elapsed() * SHARE);
-        signed.ok()
     }
 
     async fn sign_ocsp(

@@ -4,17 +4,19 @@ use jiff::Timestamp;
 
 use super::{validity, wire};
 use crate::aws::ApiError;
-use crate::clock;
-use crate::pki::algorithm::SigningAlgorithm;
+use crate::pki::algorithm::{Hash, SigningAlgorithm};
 use crate::pki::csr::Csr;
 use crate::pki::passthrough::{ApiPassthrough, Requested};
+use crate::pki::serial::Serial;
 use crate::pki::template::Template;
 use crate::pki::validity::Validity;
-use crate::services::Resource;
+use crate::services::{Resource, Trail};
+use crate::{clock, random};
 
 pub struct Order {
     pub template: &'static Template,
     pub requested: Requested,
+    pub serial: Serial,
     pub validity: Validity,
     pub algorithm: SigningAlgorithm,
 }
@@ -49,7 +51,22 @@ impl Order {
         }
         let validity =
             validity::period(&request.validity, request.validity_not_before.as_ref(), now)?;
-        Ok(Self { template, requested, validity, algorithm: request.signing_algorithm })
+        let serial = Serial::from_random(random::bytes());
+        Ok(Self { template, requested, serial, validity, algorithm: request.signing_algorithm })
+    }
+
+    pub fn note_intention(&self, trail: &Trail) {
+        let Requested { subject, alternative_names, public_key, .. } = &self.requested;
+        trail.note_intention("serial", self.serial);
+        trail.note_intention("subject", subject);
+        if !alternative_names.is_empty() {
+            let names: Vec<_> = alternative_names.iter().map(ToString::to_string).collect();
+            trail.note_intention("names", names.join(", "));
+        }
+        trail.note_intention("not_before", self.validity.not_before);
+        trail.note_intention("not_after", self.validity.not_after);
+        let key_hash = hex::encode(Hash::Sha256.digest(&public_key.to_der()));
+        trail.note_intention("public_key_sha256", key_hash);
     }
 
     /// The usual backdating does not count towards the lifetime; any more does.

@@ -16,7 +16,7 @@ use crate::aws::ApiError;
 use crate::aws::constraints::Epoch;
 use crate::services::{Call, POLL_INTERVAL, Resource};
 use crate::store::Tx;
-use crate::text::printable;
+use crate::text::{printable, printable_json};
 use crate::{files, random};
 
 /// How long a request waits, so that all but very large reports are ready when it returns.
@@ -62,7 +62,7 @@ impl PrivateCa {
         let created =
             wire::CreatedReport { audit_report_id: report.id.clone(), s3_key: object_key(&report) };
         call.trail.note("report", format!("{}/{}", report.bucket, created.s3_key));
-        self.change(&authority, move |tx, authority| {
+        self.change(call, &authority, move |tx, authority| {
             authority.require_serving(report.created_at, "create an audit report")?;
             if Report::unwritten(tx)?.iter().any(|other| other.authority_id == authority.id) {
                 return Err(ApiError::new(
@@ -213,7 +213,7 @@ fn write_json(
     file.write_all(b"[")?;
     for (index, row) in rows.enumerate() {
         file.write_all(if index == 0 { b"\n" } else { b",\n" })?;
-        serde_json::to_writer(&mut *file, &Object(row?))?;
+        file.write_all(printable_json(serde_json::to_string(&Object(row?))?).as_bytes())?;
     }
     file.write_all(b"\n]\n")
 }
@@ -222,7 +222,7 @@ fn write_csv(file: &mut impl Write, rows: impl Iterator<Item = io::Result<Row>>)
     let mut csv = csv::Writer::from_writer(file);
     csv.write_record(FIELDS)?;
     for row in rows {
-        csv.write_record(row?.map(Option::unwrap_or_default))?;
+        csv.write_record(row?.map(|cell| printable(&cell.unwrap_or_default())))?;
     }
     csv.flush()
 }

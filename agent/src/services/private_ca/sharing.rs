@@ -30,15 +30,15 @@ impl PrivateCa {
             .map_err(|error| ApiError { code: "InvalidPolicyException", ..error })?;
         let after = Resource::default()
             .named(&request.resource_arn)
-            .with_tags(Some(&authority.tags))
-            .with_policy(Some(policy.clone()));
+            .with_attributes(Some(authority.attributes()))
+            .with_policy(policy.clone());
         if call.require(call.action(), &after).is_err() {
             return Err(ApiError::new(
                 "LockoutPreventedException",
                 "under this policy, you could not change it again",
             ));
         }
-        self.set_policy(&authority, Some(policy)).await
+        self.set_policy(call, &authority, Some(policy)).await
     }
 
     pub(super) async fn get_policy(
@@ -59,6 +59,7 @@ impl PrivateCa {
         request: wire::NamedResource,
     ) -> Result<Empty, ApiError> {
         self.set_policy(
+            call,
             &self.authorized(call, &request.resource_arn, Resource::default()).await?,
             None,
         )
@@ -78,12 +79,14 @@ impl PrivateCa {
             )));
         }
         let permission = Permission { actions: request.actions.0, created_at: call.now };
-        self.share(&authority, move |authority| match authority.permission.replace(permission) {
-            Some(_) => Err(ApiError::new(
-                "PermissionAlreadyExistsException",
-                format!("{ACM} already has a permission"),
-            )),
-            None => Ok(()),
+        self.share(call, &authority, move |authority| {
+            match authority.permission.replace(permission) {
+                Some(_) => Err(ApiError::new(
+                    "PermissionAlreadyExistsException",
+                    format!("{ACM} already has a permission"),
+                )),
+                None => Ok(()),
+            }
         })
         .await
     }
@@ -96,7 +99,7 @@ impl PrivateCa {
         let authority =
             self.authorized(call, &request.certificate_authority_arn, Resource::default()).await?;
         let names_acm = self.names_acm(&request.principal, request.source_account.as_deref());
-        self.share(&authority, move |authority| {
+        self.share(call, &authority, move |authority| {
             authority
                 .permission
                 .take_if(|_| names_acm)
@@ -172,10 +175,11 @@ impl PrivateCa {
 
     async fn set_policy(
         &self,
+        call: &Call,
         authority: &Authority,
         policy: Option<Policy>,
     ) -> Result<Empty, ApiError> {
-        self.share(authority, |authority| {
+        self.share(call, authority, |authority| {
             authority.policy = policy;
             Ok(())
         })
@@ -184,10 +188,11 @@ impl PrivateCa {
 
     async fn share(
         &self,
+        call: &Call,
         authority: &Authority,
         change: impl FnOnce(&mut Authority) -> Result<(), ApiError> + Send + 'static,
     ) -> Result<Empty, ApiError> {
-        self.change(authority, |tx, mut authority| {
+        self.change(call, authority, |tx, mut authority| {
             authority.require_not_deleted()?;
             change(&mut authority)?;
             authority.save_sharing(tx)?;

@@ -32,7 +32,7 @@ impl PrivateCa {
                 ),
             ));
         }
-        self.change(&authority, move |tx, mut authority| {
+        self.change(call, &authority, move |tx, mut authority| {
             authority.require_not_deleted()?;
             tags::merge(&mut authority.tags, added).map_err(api_error)?;
             authority.save_tags(tx)?;
@@ -56,7 +56,7 @@ impl PrivateCa {
                 Resource::default().with_request_tags(&named),
             )
             .await?;
-        self.change(&authority, move |tx, mut authority| {
+        self.change(call, &authority, move |tx, mut authority| {
             authority.require_not_deleted()?;
             authority.tags.retain(|key, value| {
                 !request.tags.iter().any(|tag| {

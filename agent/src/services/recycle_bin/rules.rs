@@ -12,7 +12,7 @@ use crate::aws::constraints::{Empty, Epoch};
 use crate::aws::paging::Page;
 use crate::aws::tags::{self, TagError};
 use crate::random;
-use crate::services::{Call, Resource};
+use crate::services::{Attributes, Call, Permit, Resource};
 use crate::store::Tx;
 
 const ID_CHARS: usize = 11;
@@ -170,13 +170,11 @@ impl RecycleBin {
     ) -> Result<Empty, ApiError> {
         let (rule, now) =
             (self.authorized(call, &request.identifier, Resource::default()).await?, call.now);
+        let permit = call.permit()?;
         self.core
             .store
             .write(move |tx| {
-                Rule::find(tx, &rule.region, &rule.id)?
-                    .ok_or_else(ApiError::overtaken)?
-                    .terms
-                    .require_unlocked(now)?;
+                confirmed(tx, &rule, &permit)?.terms.require_unlocked(now)?;
                 rule.delete(tx)?;
                 Ok(Empty {})
             })
@@ -280,12 +278,7 @@ impl RecycleBin {
             .read(move |tx| Rule::find(tx, &region, &id))
             .await?
             .filter(|rule| self.arn(&rule.region, &rule.id) == arn);
-        let resource = asked.named(arn).with_tags(found.as_ref().map(|rule| &rule.tags));
-        call.authorize(&resource.with_optional_key(
-            "rbin:Attribute/ResourceType",
-            found.as_ref().map(|rule| rule.resource_type),
-        ))
-        .await?;
+        call.authorize(&asked.named(arn).with_attributes(found.as_ref().map(attributes))).await?;
         found.ok_or_else(|| ApiError {
             reason_code: Some("RULE_NOT_FOUND"),
             ..ApiError::not_found(format!("there is no rule {arn}"))
@@ -299,10 +292,9 @@ impl RecycleBin {
         rule: Rule,
         change: impl FnOnce(&Tx<'_>, &mut Rule) -> Result<(), ApiError> + Send + 'static,
     ) -> Result<wire::Rule, ApiError> {
-        let now = call.now;
+        let (now, permit) = (call.now, call.permit()?);
         let changed = self.core.store.write(move |tx| {
-            let mut rule =
-                Rule::find(tx, &rule.region, &rule.id)?.ok_or_else(ApiError::overtaken)?;
+            let mut rule = confirmed(tx, &rule, &permit)?;
             change(tx, &mut rule)?;
             save_checked(tx, &rule, now).map(|()| rule)
         });
@@ -341,6 +333,17 @@ impl RecycleBin {
     fn arn(&self, region: &str, id: &str) -> String {
         Arn::new(API.service, region, &self.core.account, &format!("rule/{id}")).to_string()
     }
+}
+
+fn attributes(rule: &Rule) -> Attributes {
+    let kind = ("rbin:Attribute/ResourceType".to_owned(), rule.resource_type.to_string());
+    Attributes { keys: vec![kind], ..Attributes::tagged(&rule.tags) }
+}
+
+/// The rule as it is in this transaction.
+fn confirmed(tx: &Tx<'_>, rule: &Rule, permit: &Permit) -> Result<Rule, ApiError> {
+    let current = Rule::find(tx, &rule.region, &rule.id)?.ok_or_else(ApiError::overtaken)?;
+    permit.confirm(attributes(&current)).map(|()| current)
 }
 
 fn save_checked(tx: &Tx<'_>, rule: &Rule, now: Timestamp) -> Result<(), ApiError> {

@@ -65,11 +65,12 @@ pub static API: Api = Api {
 pub struct RolesAnywhere {
     core: Arc<Core>,
     notices: notifications::Notices,
+    refusals: subjects::RefusalLimits,
 }
 
 impl RolesAnywhere {
     pub fn new(core: Arc<Core>) -> Self {
-        Self { core, notices: Default::default() }
+        Self { core, notices: Default::default(), refusals: Default::default() }
     }
 
     fn arn(&self, region: &str, kind: &str, id: &str) -> String {

@@ -71,16 +71,16 @@ impl RolesAnywhere {
         let record = self.authorized::<Profile>(call, &request.id, Resource::default()).await?;
         let (roles, managed) =
             (request.role_arns.map(|list| list.0), request.managed_policy_arns.map(|list| list.0));
-        check(
-            call,
-            roles.as_deref().unwrap_or(&record.content.role_arns),
-            request.session_policy.as_deref(),
-            managed.as_deref(),
-        )?;
+        let passed = roles.clone().unwrap_or_else(|| record.content.role_arns.clone());
+        check(call, &passed, request.session_policy.as_deref(), managed.as_deref())?;
         self.change(call, record, move |_, record| {
             let old = record.content.clone();
+            // The caller's right to pass the profile's roles was checked for those it had then.
+            if roles.is_none() && old.role_arns != passed {
+                return Err(ApiError::overtaken());
+            }
             record.content = Profile {
-                role_arns: roles.unwrap_or(old.role_arns),
+                role_arns: passed,
                 session_policy: request.session_policy.map(|text| text.0).or(old.session_policy),
                 managed_policy_arns: managed.or(old.managed_policy_arns),
                 duration_seconds: request

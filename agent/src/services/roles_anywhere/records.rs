@@ -10,7 +10,7 @@ use crate::aws::ApiError;
 use crate::aws::arn::Arn;
 use crate::aws::paging::Page;
 use crate::aws::tags::Tags;
-use crate::services::{Call, Resource};
+use crate::services::{Attributes, Call, Permit, Resource};
 use crate::store::{StoreError, Tx};
 
 /// Small, because a CRL's data comes with it.
@@ -103,6 +103,12 @@ impl<C: Content> Record<C> {
         Ok(())
     }
 
+    /// The record as it is in this transaction.
+    fn confirmed(&self, tx: &Tx<'_>, permit: &Permit) -> Result<Self, ApiError> {
+        let current = Self::with_id(tx, &self.region, &self.id)?.ok_or_else(ApiError::overtaken)?;
+        permit.confirm(Attributes::tagged(&current.tags)).map(|()| current)
+    }
+
     fn save_unless_alias_is_taken(&self, tx: &Tx<'_>) -> Result<(), ApiError> {
         if let Some(alias) = &self.alias
             && Self::with_alias(tx, &self.region, alias)?.is_some_and(|other| other.id != self.id)
@@ -169,9 +175,11 @@ impl RolesAnywhere {
         request: wire::Named,
     ) -> Result<Value, ApiError> {
         let record = self.authorized::<C>(call, &request.id, Resource::default()).await?;
-        let reply = self.reply(&record);
-        self.core.store.write(move |tx| record.delete(tx)).await?;
-        Ok(reply)
+        let (reply, permit) = (self.reply(&record), call.permit()?);
+        self.core
+            .store
+            .write(move |tx| Ok(record.confirmed(tx, &permit)?.delete(tx).map(|()| reply)?))
+            .await
     }
 
     /// Checks the right to create, and returns a record that is not stored yet.
@@ -225,13 +233,12 @@ impl RolesAnywhere {
         record: Record<C>,
         change: impl FnOnce(&Tx<'_>, &mut Record<C>) -> Result<(), ApiError> + Send + 'static,
     ) -> Result<Value, ApiError> {
-        let now = call.now;
+        let (now, permit) = (call.now, call.permit()?);
         let (record, previous_alias) = self
             .core
             .store
             .write(move |tx| {
-                let mut record = Record::<C>::with_id(tx, &record.region, &record.id)?
-                    .ok_or_else(ApiError::overtaken)?;
+                let mut record = record.confirmed(tx, &permit)?;
                 let previous_alias = record.alias.clone();
                 record.updated_at = now;
                 change(tx, &mut record)?;
@@ -265,7 +272,7 @@ impl RolesAnywhere {
             &request
                 .named(&self.arn(&call.region, C::KIND, id))
                 .shown_as(name)
-                .with_tags(found.as_ref().map(|record| &record.tags)),
+                .with_attributes(found.as_ref().map(|record| Attributes::tagged(&record.tags))),
         )
         .await?;
         if Arn::parse(name).is_none() && uuid::Uuid::try_parse(name).is_err() {

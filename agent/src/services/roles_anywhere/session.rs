@@ -16,7 +16,7 @@ use crate::auth::policy::Policy;
 use crate::auth::roles::{NamedPolicy, Role, policy_arn, role_arn};
 use crate::auth::sessions::{Grant, Session};
 use crate::auth::x509::{self, Presented};
-use crate::auth::{Caller, Keys, Origin};
+use crate::auth::{Caller, Keys};
 use crate::aws::arn::Regions;
 use crate::aws::rest_protocol::{self, Route};
 use crate::aws::{ApiError, json_protocol};
@@ -48,7 +48,6 @@ impl RolesAnywhere {
     pub async fn create_session(
         &self,
         trail: Trail,
-        origin: &Origin,
         regions: &Regions,
         head: &Parts,
         body: &[u8],
@@ -56,6 +55,11 @@ impl RolesAnywhere {
         let asked = match self.read_request(&trail, regions, head, body) {
             Ok(asked) => Arc::new(asked),
             Err(error) => return trail.finish(Err(error.with_constraint_code(INVALID))).await,
+        };
+        let anchor = match self.named_anchor(&asked).await {
+            Ok(anchor) => anchor,
+            // No subject is recorded: an agent without anchors has no use for certificates.
+            Err(error) => return trail.finish(Err(error)).await,
         };
         let (now, known) = (self.core.clock.now(), asked.clone());
         let mut attempt = Attempt {
@@ -65,33 +69,17 @@ impl RolesAnywhere {
             at: now,
             anchor_id: None,
         };
-        let trusted = self
-            .core
-            .store
-            .read(move |tx| {
-                let anchor = enabled_anchor(
-                    tx,
-                    &known.account,
-                    &known.presented.scope.region,
-                    &known.members.trust_anchor_arn,
-                )?;
-                Trusted::establish(tx, &known.account, anchor, &known.presented, now)
-            })
-            .await
-            .map(Arc::new);
+        let establish = move |tx: &Tx<'_>| {
+            Trusted::establish(tx, &known.account, anchor, &known.presented, now)
+        };
+        let trusted = self.core.store.read(establish).await.map(Arc::new);
         attempt.anchor_id = trusted.as_ref().ok().map(|trusted| trusted.anchor.id.clone());
 
         let outcome = match trusted {
             Ok(trusted) => {
                 let holder = Caller::certificate_holder(&attempt.certificate.subject.to_string());
-                let call = Call::new(
-                    trail,
-                    holder,
-                    origin.clone(),
-                    &attempt.region,
-                    ACTION.into(),
-                    Effect::Changes,
-                );
+                let call =
+                    Call::new(trail, holder, &attempt.region, ACTION.into(), Effect::Changes);
                 call.finish(
                     until_not_overtaken(|| self.grant(&call, &asked, &trusted, attempt.clone()))
                         .await,
@@ -100,10 +88,19 @@ impl RolesAnywhere {
             }
             Err(error) => trail.finish(Err(error)).await,
         };
-        if outcome.as_ref().is_err_and(|error| error.is_denial) {
+        if outcome.as_ref().is_err_and(|error| error.is_denial) && self.refusals.admit(&attempt) {
             self.core.store.write(move |tx| attempt.record(tx, true)).await?;
         }
         outcome
+    }
+
+    async fn named_anchor(&self, asked: &Arc<Asked>) -> Result<Record<Anchor>, ApiError> {
+        let asked = asked.clone();
+        let find = move |tx: &Tx<'_>| {
+            let Asked { account, presented, members } = &*asked;
+            enabled_anchor(tx, account, &presented.scope.region, &members.trust_anchor_arn)
+        };
+        self.core.store.look_up(find).await
     }
 
     fn read_request(
@@ -179,14 +176,15 @@ impl RolesAnywhere {
 
         let Terms { role, grant, source_identity, .. } = terms;
         let (session, credentials) = Session::generate(&self.core.envelope, grant.clone()).await?;
-        let (request, trust) = (asked.clone(), trusted.clone());
+        let (request, trust, trust_policy) = (asked.clone(), trusted.clone(), role.trust_policy);
         let subject_id = self
             .core
             .store
             .write(move |tx| {
                 // What would end the session must not have happened since it was checked.
                 trust.check_own_revocations(tx)?;
-                if request.terms(tx, &trust, now)?.grant != session.grant {
+                let current = request.terms(tx, &trust, now)?;
+                if current.grant != session.grant || current.role.trust_policy != trust_policy {
                     return Err(ApiError::overtaken());
                 }
                 session.insert(tx)?;
@@ -223,7 +221,7 @@ impl RolesAnywhere {
     ) -> Result<(), ApiError> {
         let resource = Resource::default()
             .named(&asked.members.role_arn)
-            .with_policy(Some(terms.role.trust_policy.clone()))
+            .with_policy(terms.role.trust_policy.clone())
             .with_key("aws:SourceArn", self.arn(&call.region, Anchor::KIND, &trusted.anchor.id))
             .with_key("aws:SourceAccount", &asked.account)
             .with_key("sts:SourceIdentity", &terms.source_identity)
@@ -316,7 +314,8 @@ impl Asked {
             keys: self.condition_keys(&profile, &source_identity)?,
             policy: profile.session_policy,
             named_policies,
-            expires_at: clock::add(now, SignedDuration::from_secs(seconds)),
+            issued_at: Some(now),
+            expires_at: clock::add(now, SignedDuration::from_secs(seconds)).min(trusted.until),
         };
         Ok(Terms { role, grant, source_identity, seconds })
     }

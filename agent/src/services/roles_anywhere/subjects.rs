@@ -1,6 +1,7 @@
 //! Subjects: who has asked for sessions, with which certificates, and how it went.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
@@ -12,6 +13,7 @@ use crate::aws::ApiError;
 use crate::aws::constraints::Text;
 use crate::aws::paging::Page;
 use crate::pki::certificate::Certificate;
+use crate::rate_limit::RateLimit;
 use crate::services::{Call, Resource};
 use crate::store::{StoreError, Tx};
 
@@ -43,6 +45,28 @@ pub struct Attempt {
     pub at: Timestamp,
     /// The anchor that its certificate has a path to.
     pub anchor_id: Option<String>,
+}
+
+/// Anybody can be refused, so only so many refusals are written to the database.
+pub struct RefusalLimits {
+    with_path: RateLimit,
+    without_path: RateLimit,
+}
+
+impl Default for RefusalLimits {
+    fn default() -> Self {
+        Self {
+            with_path: RateLimit::new(100, Duration::from_secs(1)),
+            without_path: RateLimit::new(20, Duration::from_secs(10)),
+        }
+    }
+}
+
+impl RefusalLimits {
+    pub fn admit(&self, attempt: &Attempt) -> bool {
+        let limit = if attempt.anchor_id.is_some() { &self.with_path } else { &self.without_path };
+        limit.admit(Instant::now())
+    }
 }
 
 camel_case! {

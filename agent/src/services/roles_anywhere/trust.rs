@@ -17,6 +17,10 @@ pub struct Trusted {
     pub anchor: Record<Anchor>,
     /// The leaf first; after the anchor, whatever the agent knows to be above it.
     pub path: Vec<Certificate>,
+    /// Trusted CAs that are not on the path, but have the name of one that is.
+    other_issuers: Vec<Certificate>,
+    /// When the first certificate from the leaf to the anchor expires.
+    pub until: Timestamp,
 }
 
 /// The caller gets AWS's words, and the audit log the exact reason.
@@ -81,7 +85,25 @@ impl Trusted {
             Some(chain) if !top.is_self_issued() => chain,
             _ => known.trusted.iter().filter(has_issued_top).chain(&known.above).cloned().collect(),
         };
-        Ok(Self { anchor, path: path.into_iter().cloned().chain(above).collect() })
+        let is_other_key = |other: &&Certificate| {
+            path.iter().any(|member| member.issuer.matches(&other.subject))
+                && path.iter().all(|member| member.public_key != other.public_key)
+        };
+        let is_trusted = |other: &&Certificate| {
+            path::check_issuer(other).is_ok()
+                && path::validate(other, &presented.pool, &known.trusted, now).is_ok()
+        };
+        let sent = presented.pool.iter().filter(is_other_key).filter(is_trusted);
+        let other_issuers =
+            known.trusted.iter().filter(is_other_key).chain(sent).cloned().collect();
+        let ends = path.iter().map(|certificate| certificate.validity.not_after);
+        let until = ends.fold(leaf.validity.not_after, Timestamp::min);
+        Ok(Self {
+            anchor,
+            other_issuers,
+            until,
+            path: path.into_iter().cloned().chain(above).collect(),
+        })
     }
 
     pub fn check_imported_crls(&self, tx: &Tx<'_>) -> Result<(), ApiError> {
@@ -90,16 +112,18 @@ impl Trusted {
         {
             let crl =
                 ReceivedCrl::parse(&record.content.crl_data.0).map_err(StoreError::corrupt)?;
-            for link in self.path.windows(2).filter(|link| crl.lists(&link[0])) {
-                if crl.is_signed_by(&link[1]) {
-                    return Err(revoked(
-                        &link[0],
-                        &format!("is on the imported CRL {}", record.id),
-                    ));
+            let issued = self.path.split_last().map_or(&[][..], |(_, below)| below);
+            for (depth, listed) in issued.iter().enumerate().filter(|(_, one)| crl.lists(one)) {
+                // A CA that has changed keys signs one CRL for what all of them issued.
+                let mut signers = self.path[depth + 1..].iter().chain(&self.other_issuers);
+                if signers
+                    .any(|signer| signer.subject.matches(&crl.issuer) && crl.is_signed_by(signer))
+                {
+                    return Err(revoked(listed, &format!("is on the imported CRL {}", record.id)));
                 }
                 tracing::warn!(
                     crl = record.id,
-                    serial = link[0].hex_serial(),
+                    serial = listed.hex_serial(),
                     "an imported CRL lists a certificate, but was not signed by its issuer, and is ignored"
                 );
             }

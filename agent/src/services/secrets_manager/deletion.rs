@@ -41,7 +41,7 @@ impl SecretsManager {
         };
 
         let deletion_date = self
-            .change(&secret, move |tx, mut secret| {
+            .change(call, &secret, move |tx, mut secret| {
                 secret.require_not_replica()?;
                 let regions: Vec<_> = replicas::of_secret(tx, &secret.id)?
                     .into_iter()
@@ -81,7 +81,7 @@ impl SecretsManager {
     ) -> Result<wire::Changed, ApiError> {
         let (secret, now) =
             (self.authorized(call, &request.secret_id, Resource::default()).await?, call.now);
-        self.change(&secret, move |tx, mut secret| {
+        self.change(call, &secret, move |tx, mut secret| {
             match (secret.deleted_at.take(), secret.purge_at.take()) {
                 (Some(_), _) => Ok(secret.save_change(tx, now)?),
                 _ => Ok(()),
@@ -98,7 +98,7 @@ impl SecretsManager {
             let call = Call::by_agent(&self.core, &secret.region, "keyward:PurgeSecret");
             call.audited(
                 &self.arn(&secret),
-                self.change(&secret, move |tx, secret| {
+                self.change_unconditionally(&secret, move |tx, secret| {
                     if secret.is_gone(now) {
                         Ok(secret.discard(tx, now)?)
                     } else {
@@ -116,7 +116,7 @@ impl SecretsManager {
         let now = self.core.clock.now();
         for secret in self.core.store.read(move |tx| Secret::due_for_pruning(tx, now)).await? {
             // The first look only reschedules, so that the audit log shows only real prunings.
-            let has_old = self.change(&secret, move |tx, mut secret| {
+            let has_old = self.change_unconditionally(&secret, move |tx, mut secret| {
                 let surplus = versions::surplus(tx, &secret, now)?;
                 secret.prune_at =
                     if surplus.old.is_empty() { surplus.next_old_at } else { Some(now) };
@@ -124,7 +124,7 @@ impl SecretsManager {
                 Ok(!surplus.old.is_empty())
             });
             if has_old.await? {
-                let prune = self.change(&secret, move |tx, secret| {
+                let prune = self.change_unconditionally(&secret, move |tx, secret| {
                     Ok(versions::surplus(tx, &secret, now)?
                         .old
                         .iter()

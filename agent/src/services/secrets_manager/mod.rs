@@ -136,25 +136,26 @@ impl SecretsManager {
                 self.arn_of(&call.region, secret_id, "XXXXXX")
             });
         };
-        let resource = request
-            .named(&self.arn(secret))
-            .with_tags(Some(&secret.tags))
-            .with_policy(secret.policy.clone())
-            .with_key(
-                "secretsmanager:SecretPrimaryRegion",
-                secret.primary_region.as_ref().unwrap_or(&secret.region),
-            )
-            .with_optional_key(
-                "secretsmanager:resource/AllowRotationLambdaArn",
-                secret.rotation.as_ref().map(|rotation| &rotation.function),
-            );
-        secret.tags.iter().fold(resource, |resource, (key, value)| {
-            resource.with_key(&format!("secretsmanager:ResourceTag/{key}"), value)
-        })
+        request.named(&self.arn(secret)).with_attributes(Some(secret.attributes()))
     }
 
-    /// Runs `change` in one transaction, on the secret as it is then.
+    /// Runs `change` in one transaction, on the secret as it is then, if `call` is still allowed on it.
     async fn change<T: Send + 'static>(
+        &self,
+        call: &Call,
+        secret: &Secret,
+        change: impl FnOnce(&Tx<'_>, Secret) -> Result<T, ApiError> + Send + 'static,
+    ) -> Result<T, ApiError> {
+        let permit = call.permit()?;
+        self.change_unconditionally(secret, move |tx, secret| {
+            permit.confirm(secret.attributes())?;
+            change(tx, secret)
+        })
+        .await
+    }
+
+    /// For work whose right does not depend on the secret's tags or policy.
+    async fn change_unconditionally<T: Send + 'static>(
         &self,
         secret: &Secret,
         change: impl FnOnce(&Tx<'_>, Secret) -> Result<T, ApiError> + Send + 'static,
@@ -181,7 +182,7 @@ impl SecretsManager {
         edit: impl FnOnce(&Tx<'_>, &mut Secret) -> Result<T, ApiError> + Send + 'static,
     ) -> Result<T, ApiError> {
         let now = call.now;
-        self.change(secret, move |tx, mut secret| {
+        self.change(call, secret, move |tx, mut secret| {
             secret.require_writable()?;
             let outcome = edit(tx, &mut secret)?;
             secret.save_change(tx, now)?;

@@ -99,16 +99,15 @@ impl SecretsManager {
             check_name: "BlockPublicPolicyCheck",
             error_message: why,
         });
-        let lockout =
-            call.require(PUT_POLICY, &resource.with_policy(Some(policy))).err().map(|_| {
-                wire::ValidationError {
-                    check_name: "LockoutCheck",
-                    error_message: format!(
-                        "with this policy, {} could not change the policy again",
-                        call.caller.arn
-                    ),
-                }
-            });
+        let lockout = call.require(PUT_POLICY, &resource.with_policy(policy)).err().map(|_| {
+            wire::ValidationError {
+                check_name: "LockoutCheck",
+                error_message: format!(
+                    "with this policy, {} could not change the policy again",
+                    call.caller.arn
+                ),
+            }
+        });
         let validation_errors: Vec<_> = public.into_iter().chain(lockout).collect();
         Ok(wire::Validation {
             policy_validation_passed: validation_errors.is_empty(),

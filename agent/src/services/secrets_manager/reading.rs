@@ -183,7 +183,7 @@ impl SecretsManager {
         }
         let id = version.id.clone();
         if let Err(error) = self
-            .change(secret, move |tx, mut secret| {
+            .change_unconditionally(secret, move |tx, mut secret| {
                 Ok(versions::note_access(tx, &mut secret, &id, day, now)?)
             })
             .await

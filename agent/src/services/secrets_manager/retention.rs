@@ -128,7 +128,8 @@ impl Secret {
 }
 
 impl SecretsManager {
-    /// Refuses a caller who could not create the secret under `name`. Its own policy has no say.
+    /// Refuses a caller who could not create the secret under `name`, with its rotation.
+    /// Its own policy has no say.
     pub async fn require_create(
         &self,
         call: &Call,
@@ -144,7 +145,8 @@ impl SecretsManager {
         call.require(
             "secretsmanager:CreateSecret",
             &self.resource(call, name, Some(&secret), asked),
-        )
+        )?;
+        secret.rotating_function().map_or(Ok(()), |function| self.require_invoke(call, function))
     }
 
     pub async fn restore_retained(

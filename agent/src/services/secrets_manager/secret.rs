@@ -11,6 +11,7 @@ use crate::aws::ApiError;
 use crate::aws::arn::Arn;
 use crate::aws::tags::Tags;
 use crate::random;
+use crate::services::Attributes;
 use crate::store::{StoreError, Tx};
 
 pub const SUFFIX_CHARS: usize = 6;
@@ -73,6 +74,27 @@ impl Secret {
             purge_at: None,
             prune_at: None,
         })
+    }
+
+    pub fn attributes(&self) -> Attributes {
+        let key = |name: &str, value: &String| (format!("secretsmanager:{name}"), value.clone());
+        let mut keys =
+            vec![key("SecretPrimaryRegion", self.primary_region.as_ref().unwrap_or(&self.region))];
+        keys.extend(
+            self.rotation
+                .iter()
+                .map(|rotation| key("resource/AllowRotationLambdaArn", &rotation.function)),
+        );
+        keys.extend(
+            self.tags.iter().map(|(name, value)| key(&format!("ResourceTag/{name}"), value)),
+        );
+        Attributes { tags: self.tags.clone(), policy: self.policy.clone(), keys }
+    }
+
+    /// The function of its rotation, if that is turned on.
+    pub fn rotating_function(&self) -> Option<&str> {
+        let rotation = self.rotation.as_ref().filter(|rotation| rotation.enabled)?;
+        Some(&rotation.function)
     }
 
     /// Its recovery window has ended, though the purge may not have run yet.

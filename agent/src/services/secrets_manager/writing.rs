@@ -45,7 +45,7 @@ impl SecretsManager {
 
         let (version_id, now) = (Some(addition.id.clone()), call.now);
         let version_stages = self
-            .change(&secret, move |tx, mut secret| {
+            .change(call, &secret, move |tx, mut secret| {
                 secret.require_writable()?;
                 if addition.apply(tx, &mut secret)? {
                     secret.save_change(tx, now)?;

@@ -7,11 +7,13 @@ use hyper::http::request::Parts;
 use serde_json::Value;
 
 use super::Kv;
-use super::protocol::errors::{bad_request, unsupported_operation};
+use super::protocol::errors::{bad_request, explained_denial, unsupported_operation};
 use super::protocol::{Kind, Operation, Reply, Request, Schema};
 use super::tokens::auth_reply;
-use crate::auth::Signer;
+use crate::auth::sigv4::SignedRequest;
 use crate::auth::tokens::{Lifetime, PresentedToken, Token};
+use crate::auth::{AuthError, Signer};
+use crate::aws::arn::is_region;
 use crate::aws::{ApiError, rest_protocol};
 use crate::services::{Call, Resource};
 
@@ -23,6 +25,7 @@ const SCHEMA: Schema = Schema::plain(&[
     ("iam_request_body", Kind::Text),
     ("iam_request_headers", Kind::Text),
 ]);
+const SERVER_ID_HEADER: &str = "X-Vault-AWS-IAM-Server-ID";
 const USER_TOKEN_SECONDS: i64 = 3600;
 const USER_TOKEN_MAX_SECONDS: i64 = 24 * 3600;
 
@@ -75,8 +78,38 @@ pub fn enclosed_request(request: &Request) -> Result<(Parts, Vec<u8>), ApiError>
     Ok((head, body))
 }
 
+/// Refuses a request that its signer may have meant for something other than a login here.
+///
+/// Clients send the same GetCallerIdentity to the agent only to check their credentials. The agent
+/// cannot know every name by which it is reached, so any host but AWS's counts as its own.
+pub fn check_is_for_login(request: &Parts, server_id: Option<&str>) -> Result<(), ApiError> {
+    let signed =
+        SignedRequest::find(request).map_err(AuthError::from)?.ok_or(AuthError::Missing)?;
+    let header = |name: &str| signed.signed_header(name).and_then(|value| value.to_str().ok());
+    let given = header(&SERVER_ID_HEADER.to_ascii_lowercase()).map(str::trim);
+    let problem = match (server_id, given.filter(|id| !id.is_empty())) {
+        (Some(wanted), Some(given)) if wanted == given => return Ok(()),
+        (Some(_), Some(_)) => "must have the value of vault.iam_server_id",
+        (Some(_), None) => "must be signed, with the value of vault.iam_server_id",
+        (None, Some(_)) => return Ok(()),
+        (None, None) if header(HOST.as_str()).is_some_and(is_aws_sts) => return Ok(()),
+        (None, None) => "must be signed, unless the request is signed for AWS's own STS",
+    };
+    let message = format!("the {SERVER_ID_HEADER} header of a login {problem}");
+    Err(explained_denial(message))
+}
+
+fn is_aws_sts(host: &str) -> bool {
+    let host = host.strip_suffix(":443").unwrap_or(host).to_ascii_lowercase();
+    let Some(("sts" | "sts-fips", rest)) = host.split_once('.') else { return false };
+    let is_regional = |(region, domain)| {
+        is_region(region) && ["amazonaws.com", "amazonaws.com.cn", "api.aws"].contains(&domain)
+    };
+    rest == "amazonaws.com" || rest.split_once('.').is_some_and(is_regional)
+}
+
 impl Kv {
-    /// The token has the signer's rights, and ends with the signer's credentials.
+    /// The token has the signer's rights on the Vault API only, and ends with the signer's credentials.
     pub async fn log_in(
         &self,
         call: &Call,
@@ -111,5 +144,36 @@ impl Kv {
         self.core.store.write(move |tx| stored.insert_for_login(tx)).await?;
         Ok(auth_reply(call, &PresentedToken { record, value }, lifetime.seconds)
             .with_warnings(fields.warnings))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_names_of_aws_sts_are_taken_for_it() {
+        for host in [
+            "sts.amazonaws.com",
+            "STS.amazonaws.com:443",
+            "sts.eu-west-1.amazonaws.com",
+            "sts-fips.us-east-1.amazonaws.com",
+            "sts.cn-north-1.amazonaws.com.cn",
+            "sts.us-east-1.api.aws",
+        ] {
+            assert!(is_aws_sts(host), "{host}");
+        }
+        for host in [
+            "",
+            "localhost",
+            "127.0.0.1:8200",
+            "sts.example.com",
+            "sts.amazonaws.com:8200",
+            "sts.amazonaws.com.example.com",
+            "sts.us-east-1.elb.amazonaws.com",
+            "keyward.sts.amazonaws.com",
+        ] {
+            assert!(!is_aws_sts(host), "{host}");
+        }
     }
 }

@@ -1,11 +1,10 @@
 """Processes of other Unix users on the socket."""
 
 import json
-import os
 
 import pytest
 
-from harness.processes import run
+from harness.processes import run_as
 
 LIST = {"Effect": "Allow", "Action": "acm-pca:ListCertificateAuthorities", "Resource": "*"}
 STRANGER, MAPPED, POWERLESS = 61001, 61002, 61003
@@ -19,14 +18,6 @@ def mapped(token_agent):
     token_agent.create_user("readers", LIST, options=("--unix-group", READERS))
     token_agent.create_user("others", LIST, options=("--unix-group", OTHERS))
     return token_agent
-
-
-def run_as(uid, gid, groups, *command, **options):
-    if os.geteuid() == 0:
-        return run(*command, user=uid, group=gid, extra_groups=groups, cwd="/", **options)
-    extra = f"--groups={','.join(map(str, groups))}" if groups else "--clear-groups"
-    setpriv = ("sudo", "-n", "setpriv", f"--reuid={uid}", f"--regid={gid}", extra)
-    return run(*setpriv, *command, cwd="/", **options)
 
 
 def call(agent, uid, gid=NO_GROUP, groups=(), target=None, headers=()):

@@ -32,6 +32,7 @@ class Agent:
         self.dir = self.root / "data"
         self.log_file = self.root / "agent.log"
         self.environment = environment or {}
+        self.launcher = (BINARY,)
         self.process = None
         self.socket = self.url = self.credentials = None
 
@@ -45,7 +46,7 @@ class Agent:
     def start(self):
         with self.log_file.open("w") as log:
             self.process = subprocess.Popen(
-                [str(word) for word in (BINARY, *self._arguments())],
+                [str(word) for word in (*self.launcher, *self._arguments())],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

@@ -258,7 +258,7 @@ class OutsideCa:
         csr = x509.load_pem_x509_csr(ca.csr().encode())
         return self.sign(subject or csr.subject, csr.public_key(), extensions, **options)
 
-    def sign(self, subject, key, extensions=(), without=None, lifetime=365):
+    def sign(self, subject, key, extensions=(), without=None, lifetime=365, start=None):
         """`extensions` add to or replace those of an ordinary CA certificate."""
         now = datetime.now(UTC)
         builder = x509.CertificateBuilder(
@@ -266,7 +266,7 @@ class OutsideCa:
             subject_name=subject,
             public_key=key,
             serial_number=x509.random_serial_number(),
-            not_valid_before=now - timedelta(days=10),
+            not_valid_before=start or now - timedelta(days=10),
             not_valid_after=now + timedelta(days=lifetime),
         )
         ordinary = [

@@ -5,42 +5,18 @@ import textwrap
 
 import pytest
 from cryptography import x509
-from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from harness import pki
 from harness.errors import refused
 from harness.pki import Ca, der, der_oid
 from harness.processes import run
+from harness.requests import KEY, asking, build, names, part, subject
 
-KEY = pki.new_key()
-STANDARD, MICROSOFT = "1.2.840.113549.1.9.14", "1.3.6.1.4.1.311.2.1.14"
+MICROSOFT = "1.3.6.1.4.1.311.2.1.14"
 UUID_OID = f"2.25.{2**127 + 12345}"
 DNS = der(0x82, b"odd.example")
 PRINCIPAL = der(0xA0, der_oid("1.3.6.1.4.1.311.20.2.3"), der(0xA0, der(0x0C, b"a@odd.example")))
 PASSWORD = der(0x30, der_oid("1.2.840.113549.1.9.7"), der(0x31, der(0x0C, b"x")))
-
-
-def part(value, tag=0x0C, oid="2.5.4.3"):
-    return der(0x30, der_oid(oid), der(tag, value))
-
-
-def subject(*parts):
-    return der(0x30, *(der(0x31, one) for one in parts))
-
-
-def names(*values, critical=b""):
-    return der(0x30, der_oid("2.5.29.17"), critical, der(0x04, der(0x30, *values)))
-
-
-def asking(*extensions, oid=STANDARD):
-    return der(0x30, der_oid(oid), der(0x31, der(0x30, *extensions)))
-
-
-def build(name=None, attributes=(), version=b"\0", signer=KEY):
-    key = KEY.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
-    tail = b"" if attributes is None else der(0xA0, *attributes)
-    content = der(0x30, der(0x02, version), name or subject(part(b"odd")), key, tail)
-    return pki.der_signed(content, signer)
 
 
 def armour(label="CERTIFICATE REQUEST", width=64):

@@ -19,7 +19,6 @@ NEVER_CRITICAL = [
     UNKNOWN,
     x509.CRLDistributionPoints(POINTS),
     x509.FreshestCRL(POINTS),
-    x509.PolicyConstraints(0, None),
     x509.AuthorityInformationAccess([x509.AccessDescription(x509.OID_CA_ISSUERS, URI)]),
 ]
 
@@ -37,7 +36,8 @@ def assert_refused(ca, code, text, certificate, chain):
 
 def test_a_certificate_and_its_chain_come_back_unchanged(ca):
     parent = OutsideCa(parent=OutsideCa())
-    own = parent.certify(ca, [(value, False) for value in NEVER_CRITICAL])
+    values = [*NEVER_CRITICAL, x509.PolicyConstraints(0, None)]
+    own = parent.certify(ca, [(value, False) for value in values])
     reply = ca.install(own, parent.chain).call("get_certificate_authority_certificate")
     assert reply == {"Certificate": own, "CertificateChain": parent.chain}
     issued = ca.issue()
@@ -101,6 +101,7 @@ def test_understood_extensions_may_be_critical(ca):
         x509.ExtendedKeyUsage([x509.OID_SERVER_AUTH]),
         x509.CertificatePolicies([x509.PolicyInformation(PRIVATE_OID, None)]),
         x509.InhibitAnyPolicy(0),
+        x509.PolicyConstraints(0, 0),
         x509.SubjectAlternativeName([URI]),
     ]
     root = OutsideCa()

@@ -334,7 +334,16 @@ def test_a_subject_keeps_its_last_five_successes_and_last_five_failures(token_ag
 def test_strangers_push_out_only_other_strangers(token_agent, api):
     access, stranger = Access(token_agent, ROOT.pem, create_role(token_agent, allow("*"))), root()
     create_session(access, ROOT.leaf("CN=known"))
-    for number in range(510):
+    # So many refusals would take over an hour to be recorded.
+    token_agent.stored.change_many(
+        "INSERT INTO subjects (id, region, name, is_trusted, attempts, created_at, last_seen_at)"
+        " VALUES (?, 'us-east-1', ?, 0, ?, 0, ?)",
+        [
+            (str(uuid.uuid4()), f"CN=stranger{n}", '{"credentials":[],"instanceProperties":[]}', n)
+            for n in range(500)
+        ],
+    )
+    for number in range(500, 510):
         create_session(access, stranger.leaf(f"CN=stranger{number}"))
     create_session(access, ROOT.leaf("CN=unproven"), skew=-10)
     names = [subject["x509Subject"] for subject in Kind(api, "subject").all()]

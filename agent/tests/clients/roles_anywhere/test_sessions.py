@@ -1,15 +1,11 @@
 """CreateSession: who gets credentials, who is refused and why, and what the credentials can do."""
 
-import base64
 import json
 import secrets
 from datetime import UTC, datetime
 
 import hvac
 import pytest
-from botocore.auth import SigV4Auth
-from botocore.awsrequest import AWSRequest
-from botocore.credentials import Credentials
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
@@ -19,7 +15,7 @@ from iam_rolesanywhere_session import IAMRolesAnywhereSession
 from harness import pki
 from harness.anywhere import TRUST_ACTIONS, Access, allow, create_role, policy, trust
 from harness.errors import refused
-from harness.vault import RawClient, bao
+from harness.vault import RawClient, bao, login_fields
 from roles_anywhere.x509_client import Holder, alternative_names, create_session, root
 
 ROOT = root("CN=Root,O=Acme")
@@ -557,18 +553,9 @@ def test_a_vault_token_has_the_rights_of_its_session(token_agent, role):
         log_in(token_agent, narrow).secrets.kv.v2.read_secret_metadata("app")
 
 
-def login_fields(agent, keys, action="GetCallerIdentity", service="sts"):
-    request = AWSRequest("POST", f"{agent.url}/", data=f"Action={action}&Version=2011-06-15")
-    SigV4Auth(Credentials(*keys), service, "us-east-1").add_auth(request)
-    headers = json.dumps({name: [value] for name, value in request.headers.items()})
-    parts = {"url": request.url, "body": request.data, "headers": headers}
-    fields = {f"iam_request_{k}": base64.b64encode(v.encode()).decode() for k, v in parts.items()}
-    return fields | {"iam_http_request_method": "POST"}
-
-
 def test_bao_logs_in_by_writing_the_signed_request(token_agent, access):
     """`bao login` has no AWS method."""
-    fields = json.dumps(login_fields(token_agent, create_session(access, LEAF).keys))
+    fields = json.dumps(login_fields(create_session(access, LEAF).keys))
     login = bao(token_agent.url, None, "write", "-field=token", "auth/aws/login", "-", input=fields)
     bao(token_agent.url, login.stdout, "kv", "put", "secret/from-bao", "a=b")
 
@@ -576,11 +563,11 @@ def test_bao_logs_in_by_writing_the_signed_request(token_agent, access):
 def test_a_bad_vault_login_gets_no_token(token_agent, access):
     key, secret, token = keys = create_session(access, LEAF).keys
     for fields, expected, text in [
-        (login_fields(token_agent, (key, secret[::-1], token)), 403, "permission denied"),
-        (login_fields(token_agent, (key, secret, None)), 403, "permission denied"),
-        (login_fields(token_agent, keys, service="secretsmanager"), 403, "permission denied"),
-        (login_fields(token_agent, keys) | {"role": "other"}, 400, "does not belong to the role"),
-        (login_fields(token_agent, keys, "AssumeRole"), 400, "POST of GetCallerIdentity"),
+        (login_fields((key, secret[::-1], token)), 403, "permission denied"),
+        (login_fields((key, secret, None)), 403, "permission denied"),
+        (login_fields(keys, service="secretsmanager"), 403, "permission denied"),
+        (login_fields(keys) | {"role": "other"}, 400, "does not belong to the role"),
+        (login_fields(keys, "AssumeRole"), 400, "POST of GetCallerIdentity"),
         ({"pkcs7": "AAAA"}, 400, "only the IAM method"),
     ]:
         status, reply = RawClient(token_agent.url, None)("POST", "auth/aws/login", fields)

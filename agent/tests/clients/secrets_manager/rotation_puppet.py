@@ -3,10 +3,9 @@
 import json
 import shutil
 import time
-from pathlib import Path
 
 from harness.agent import DevAgent
-from harness.processes import wait_for
+from harness.processes import is_running, wait_for
 
 FUNCTION = "arn:aws:lambda:us-east-1:000000000000:function:puppet"
 STEPS = ["createSecret", "setSecret", "testSecret", "finishSecret"]
@@ -103,7 +102,7 @@ class Step:
 
     def wait_until_killed(self, children=True):
         pids = (self.folder / "pids").read_text().split()[: 2 if children else 1]
-        wait_for(lambda: not any(map(_is_running, pids)), "the function to die", 10)
+        wait_for(lambda: not any(map(is_running, pids)), "the function to die", 10)
 
 
 class Rotated:
@@ -155,10 +154,3 @@ class Rotated:
             return found if len(found) >= count else None
 
         return wait_for(lines, "a failed step", 20)
-
-
-def _is_running(pid):
-    try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
-    except (FileNotFoundError, ProcessLookupError):
-        return False

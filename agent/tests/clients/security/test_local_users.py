@@ -3,10 +3,10 @@
 import json
 import os
 
-from core.test_peers import NO_GROUP, STRANGER, run_as
+from core.test_peers import NO_GROUP, STRANGER
 from harness.agent import BINARY, REPOSITORY
 from harness.anywhere import allow, policy
-from harness.processes import run
+from harness.processes import run, run_as
 
 
 def read_as_stranger(secret, *place):

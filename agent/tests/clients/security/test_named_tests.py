@@ -18,8 +18,6 @@ def exists(file, name):
 
 def test_every_test_that_a_page_names_exists():
     for page in (REPOSITORY / name for name in PAGES):
-        if page.name == "credentials.md" and not page.exists():
-            continue
         named = re.findall(r"([\w./-]+\.(?:py|rs))::(\w+)", page.read_text())
         assert named, page
         assert [f"{file}::{name}" for file, name in named if not exists(file, name)] == [], page

@@ -5,6 +5,7 @@ use crate::auth::roles::stored_policy;
 use crate::keys::{KeyId, SigningKey, registry};
 use crate::memo::Memo;
 use crate::pki::chain::Chain;
+use crate::services::Attributes;
 use crate::services::private_ca::Authority;
 use crate::store::{Json, Row, StoreError, Tx};
 
@@ -15,11 +16,14 @@ impl Authority {
         })
     }
 
-    /// Whether it exists, and is neither disabled, deleted nor without its key.
-    pub fn is_enabled(tx: &Tx<'_>, id: &str) -> Result<bool, StoreError> {
-        let select = "SELECT count(*) FROM authorities
+    /// `None` unless it exists, and is neither disabled, deleted nor without its key.
+    pub fn attributes_if_enabled(tx: &Tx<'_>, id: &str) -> Result<Option<Attributes>, StoreError> {
+        let select = "SELECT tags, policy FROM authorities
                       WHERE id = $1 AND is_retained = 0 AND disabled = 0 AND is_key_lost = 0 AND restorable_until IS NULL";
-        Ok(tx.count(select, &[&id])? > 0)
+        tx.first(select, &[&id], |row| {
+            let tags = row.get::<Json<_>>("tags")?.0;
+            Ok(Attributes { tags, policy: read_policy(row)?, ..Attributes::default() })
+        })
     }
 
     /// In order of creation, after the position `(created_at, id)`.
@@ -149,10 +153,7 @@ impl Authority {
             settings: row.get::<Json<_>>("settings")?.0,
             revocation: row.get::<Json<_>>("revocation")?.0,
             tags: row.get::<Json<_>>("tags")?.0,
-            policy: row
-                .get::<Option<String>>("policy")?
-                .map(|text| stored_policy(&text, PolicyKind::Resource))
-                .transpose()?,
+            policy: read_policy(row)?,
             permission: row.get::<Option<Json<_>>>("permission")?.map(|permission| permission.0),
             csr: row.get("csr")?,
             chain: chain.transpose().map_err(StoreError::corrupt)?,
@@ -163,4 +164,9 @@ impl Authority {
             changed_at: row.get("changed_at")?,
         })
     }
+}
+
+fn read_policy(row: &Row<'_>) -> Result<Option<Policy>, StoreError> {
+    let text = row.get::<Option<String>>("policy")?;
+    text.map(|text| stored_policy(&text, PolicyKind::Resource)).transpose()
 }

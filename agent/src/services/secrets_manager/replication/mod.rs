@@ -19,6 +19,7 @@ pub use peer::Peer;
 
 use super::errors::invalid_request;
 use super::queries::replicas::{self, Replica};
+use super::rotation::Rotation;
 use super::values::chosen_key;
 use super::wire::{self, ReplicaState};
 use super::{DEFAULT_KEY, Secret, SecretsManager};
@@ -73,7 +74,7 @@ impl SecretsManager {
                 request.force_overwrite_replica_secret == Some(true),
             )
             .await?;
-        self.change(&secret, |tx, secret| {
+        self.change(call, &secret, |tx, secret| {
             secret
                 .require_writable()
                 .and_then(|()| planned.into_iter().try_for_each(|replica| replica.start(tx)))
@@ -91,7 +92,7 @@ impl SecretsManager {
         let regions: Vec<_> =
             request.remove_replica_regions.0.into_iter().map(|region| region.0).collect();
         call.trail.note("regions", regions.join(", "));
-        self.change(&secret, move |tx, secret| {
+        self.change(call, &secret, move |tx, secret| {
             secret.require_not_replica()?;
             let existing = replicas::of_secret(tx, &secret.id)?;
             regions.iter().try_for_each(|region| {
@@ -114,7 +115,18 @@ impl SecretsManager {
     ) -> Result<wire::Changed, ApiError> {
         let (secret, now) =
             (self.authorized(call, &request.secret_id, Resource::default()).await?, call.now);
-        self.change(&secret, move |tx, mut secret| {
+        let function = secret.rotating_function().map(str::to_owned);
+        let refusal = function.as_ref().and_then(|name| self.require_invoke(call, name).err());
+        let may_rotate = refusal.is_none();
+        self.change(call, &secret, move |tx, mut secret| {
+            if secret.rotating_function() != function.as_deref() {
+                return Err(ApiError::overtaken());
+            }
+            secret.rotation = secret.rotation.as_ref().map(Rotation::without_run);
+            // A promotion follows a disaster, so it is not refused for want of this right.
+            if let Some(rotation) = secret.rotation.as_mut().filter(|_| !may_rotate) {
+                rotation.cancel();
+            }
             secret.primary_region.take().ok_or_else(|| {
                 invalid_request("the secret is not a replica; call this in the replica's region")
             })?;
@@ -122,6 +134,9 @@ impl SecretsManager {
             Ok(secret.save_change(tx, now)?)
         })
         .await?;
+        if let Some(refusal) = refusal {
+            call.warn(format!("the secret's rotation is turned off. {refusal}"));
+        }
         Ok(wire::Changed { name: None, ..self.identify(&secret) })
     }
 

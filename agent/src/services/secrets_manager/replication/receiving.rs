@@ -10,16 +10,21 @@ use crate::services::secrets_manager::errors::{
     already_exists, encryption_failure, invalid_request,
 };
 use crate::services::secrets_manager::queries::{replicas, versions};
+use crate::services::secrets_manager::rotation::Rotation;
 use crate::services::secrets_manager::stages::CURRENT;
 use crate::services::secrets_manager::values::{Sealer, Value};
 use crate::services::secrets_manager::{Secret, SecretsManager};
-use crate::services::{Call, Resource};
+use crate::services::{Call, Permit, Resource};
 use crate::store::{StoreError, Tx};
 
 const NAME_TAKEN: &str = "Secret with this name already exists in this region";
 
 impl SecretsManager {
-    pub async fn put_replica(&self, call: &Call, request: PutReplica) -> Result<Receipt, ApiError> {
+    pub async fn put_replica(
+        &self,
+        call: &Call,
+        mut request: PutReplica,
+    ) -> Result<Receipt, ApiError> {
         let new = Secret {
             suffix: request.suffix.0.clone(),
             kms_key_id: request.kms_key_id.clone().map(|name| name.0),
@@ -32,6 +37,14 @@ impl SecretsManager {
             return Err(ApiError::constraint("Suffix: must be letters and digits"));
         }
         call.authorize(&Resource::default().named(&self.arn(&new))).await?;
+        // A run is the primary's work, and nobody here has asked for it.
+        request.rotation = request.rotation.as_ref().map(Rotation::without_run);
+        if let Some(rotation) = request.rotation.as_mut().filter(|rotation| rotation.enabled)
+            && let Err(refusal) = self.require_invoke(call, &rotation.function)
+        {
+            call.warn(format!("the replica's rotation is turned off. {refusal}"));
+            rotation.cancel();
+        }
         let link = request.link.clone();
         if self.core.store.read(move |tx| replicas::was_promoted(tx, &link)).await? {
             return Ok(Receipt { promoted: true, ..Receipt::default() });
@@ -40,8 +53,10 @@ impl SecretsManager {
             Some(replica) if replica.replica_link == new.replica_link => {
                 self.follow_key(&replica, new.kms_key_id).await?;
                 let (sealer, now) = (self.sealer_for_writing(&replica).await?, call.now);
-                self.change(&replica, move |tx, replica| apply(tx, replica, &sealer, request, now))
-                    .await
+                self.change_unconditionally(&replica, move |tx, replica| {
+                    apply(tx, replica, &sealer, request, now)
+                })
+                .await
             }
             other => self.create_replica(call, new, other, request).await,
         }
@@ -63,7 +78,7 @@ impl SecretsManager {
         call.authorize(&Resource::default().named(&arn).shown_as(&request.name)).await?;
         if let Some(replica) = replica {
             let now = call.now;
-            self.change(&replica, move |tx, replica| {
+            self.change_unconditionally(&replica, move |tx, replica| {
                 if is_ours(&replica) { Ok(replica.discard(tx, now)?) } else { Ok(()) }
             })
             .await?;
@@ -79,16 +94,18 @@ impl SecretsManager {
         victim: Option<Secret>,
         request: PutReplica,
     ) -> Result<Receipt, ApiError> {
+        let mut may_delete = None;
         if let Some(victim) = &victim {
             // The caller on the primary agreed to lose only what was there at the time.
             request
                 .overwrite_before
                 .filter(|asked_at| victim.created_at <= *asked_at)
                 .ok_or_else(|| already_exists(NAME_TAKEN))?;
-            call.require(
-                "secretsmanager:DeleteSecret",
-                &self.resource(call, &victim.name, Some(victim), Resource::default()),
-            )?;
+            let resource = self.resource(call, &victim.name, Some(victim), Resource::default());
+            may_delete = Some((
+                victim.id.clone(),
+                call.require_permit("secretsmanager:DeleteSecret", &resource)?,
+            ));
         }
         let current = request.stages.version(CURRENT).map(str::to_owned);
         if let Some(id) =
@@ -101,7 +118,7 @@ impl SecretsManager {
         self.core
             .store
             .write(move |tx| {
-                make_room(tx, &new, victim.map(|victim| victim.id))?;
+                make_room(tx, &new, may_delete)?;
                 wrapped_key.insert(tx)?;
                 current.iter().try_for_each(|id| new.stages.attach(CURRENT, id))?;
                 // With its tags and policy from the start, since either may be what denies a reader.
@@ -133,7 +150,7 @@ impl SecretsManager {
             .rewrap(&self.wrapped_key(replica).await?, wrapper)
             .await
             .map_err(encryption_failure)?;
-        self.change(replica, move |tx, replica| {
+        self.change_unconditionally(replica, move |tx, replica| {
             rewrapped.apply(tx)?;
             Ok(Secret { kms_key_id, ..replica }.save(tx)?)
         })
@@ -156,16 +173,24 @@ impl PutReplica {
     }
 }
 
-fn make_room(tx: &Tx<'_>, replica: &Secret, victim_id: Option<String>) -> Result<(), ApiError> {
-    match Secret::named(tx, &replica.region, &replica.name)? {
-        existing if existing.as_ref().map(|existing| &existing.id) != victim_id.as_ref() => {
-            Err(ApiError::overtaken())
+/// `may_delete` has the id of the secret that held the name when the call was checked.
+fn make_room(
+    tx: &Tx<'_>,
+    replica: &Secret,
+    may_delete: Option<(String, Permit)>,
+) -> Result<(), ApiError> {
+    match (Secret::named(tx, &replica.region, &replica.name)?, may_delete) {
+        (None, None) => Ok(()),
+        (Some(victim), Some((id, permit))) if victim.id == id => {
+            permit.confirm(victim.attributes())?;
+            if victim.primary_region.is_some() || replicas::exist(tx, &victim.id)? {
+                return Err(already_exists(format!(
+                    "{NAME_TAKEN}, and takes part in another replication"
+                )));
+            }
+            Ok(victim.discard(tx, replica.created_at)?)
         }
-        Some(victim) if victim.primary_region.is_some() || replicas::exist(tx, &victim.id)? => {
-            Err(already_exists(format!("{NAME_TAKEN}, and takes part in another replication")))
-        }
-        Some(victim) => Ok(victim.discard(tx, replica.created_at)?),
-        None => Ok(()),
+        _ => Err(ApiError::overtaken()),
     }
 }
 
@@ -200,6 +225,8 @@ fn apply(
     for name in &request.versions.0 {
         missing.extend((!holds(tx, &replica, name)?).then(|| name.id.clone()));
     }
+    // Even without a new revision, since the sender's right to the function may have changed.
+    replica.rotation.clone_from(&request.rotation);
     if !missing.is_empty() || request.revision.0 == replica.revision {
         replica.save(tx)?;
         return Ok(Receipt { missing, promoted: false });

@@ -7,10 +7,7 @@ use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::Duration;
 
-use nix::sys::signal::{Signal, killpg};
-use nix::unistd::Pid;
-use tokio::io::AsyncWriteExt;
-use tokio::process::Command;
+use crate::supervisor::{Job, Supervised};
 
 const PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 
@@ -28,9 +25,6 @@ pub struct Function {
     pub log_file: Option<PathBuf>,
 }
 
-/// Kills the function and all that it started, however the step ends.
-struct ProcessGroup(Option<Pid>);
-
 impl Function {
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -45,51 +39,31 @@ impl Function {
         }
     }
 
+    /// Dropping the future kills the function and all that it started.
     pub(super) async fn invoke(
         &self,
-        event: &[u8],
+        event: String,
         variables: &[(&str, &str)],
     ) -> Result<(), String> {
-        let mut command = Command::new(&self.program);
-        command
-            .args(&self.arguments)
-            .current_dir("/")
-            .process_group(0)
-            .stdin(Stdio::piped())
-            .stdout(self.output()?)
-            .stderr(self.output()?);
-        command
-            .env_clear()
-            .env("PATH", PATH)
-            .env("LANG", "C.UTF-8")
-            .envs(&self.environment)
-            .envs(variables.iter().copied());
-        if let Some((uid, gid)) = self.user {
-            command.uid(uid).gid(gid);
-        }
-        // SAFETY: one system call, which is safe between fork and exec. With it, the function cannot
-        // outlive a killed agent; the runtime's worker threads last as long as the process.
-        #[allow(unsafe_code)]
-        unsafe {
-            command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?))
+        let configured = self.environment.iter().map(|(name, value)| (&**name, &**value));
+        let environment = [("PATH", PATH), ("LANG", "C.UTF-8")]
+            .into_iter()
+            .chain(configured)
+            .chain(variables.iter().copied());
+        let job = Job {
+            program: self.program.clone().into(),
+            arguments: self.arguments.clone(),
+            environment: environment.map(|(name, value)| (name.into(), value.into())).collect(),
+            user: self.user,
+            input: event,
         };
-        let mut child = command
-            .spawn()
-            .map_err(|cause| format!("cannot run {}: {cause}", self.program.display()))?;
-        let _group =
-            ProcessGroup(child.id().and_then(|pid| pid.try_into().ok()).map(Pid::from_raw));
-        let run = async {
-            if let Some(mut stdin) = child.stdin.take() {
-                // A function that does not read its event is judged by its exit status.
-                let _ = stdin.write_all(event).await;
-            }
-            child.wait().await
-        };
-        match tokio::time::timeout(self.timeout, run).await {
-            Ok(Ok(status)) if status.success() => Ok(()),
-            Ok(Ok(status)) => Err(format!("it ended with {status}")),
-            Ok(Err(cause)) => Err(cause.to_string()),
+        let cannot_run = |cause| format!("cannot run {}: {cause}", self.program.display());
+        let mut running =
+            Supervised::start(&job, self.output()?, self.output()?).await.map_err(cannot_run)?;
+        match tokio::time::timeout(self.timeout, running.outcome()).await {
+            Ok(outcome) => outcome,
             Err(_) => {
+                running.kill().await;
                 Err(format!("it was killed after its time limit of {} s", self.timeout.as_secs()))
             }
         }
@@ -100,11 +74,5 @@ impl Function {
         let file =
             File::options().append(true).create(true).mode(crate::files::PRIVATE_FILE).open(path);
         file.map(Stdio::from).map_err(|cause| format!("cannot open {}: {cause}", path.display()))
-    }
-}
-
-impl Drop for ProcessGroup {
-    fn drop(&mut self) {
-        let _ = self.0.map(|group| killpg(group, Signal::SIGKILL));
     }
 }

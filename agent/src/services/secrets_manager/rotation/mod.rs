@@ -99,6 +99,14 @@ impl SecretsManager {
         })
     }
 
+    /// For every call after which the function would run on a secret where it did not before.
+    pub(super) fn require_invoke(&self, call: &Call, function: &str) -> Result<(), ApiError> {
+        // However the caller spelled it, policies see one ARN for each function.
+        let resource = format!("function:{}", function_name(function));
+        let arn = Arn::new("lambda", &call.region, &self.core.account, &resource).to_string();
+        call.require("lambda:InvokeFunction", &Resource::default().named(&arn))
+    }
+
     pub(super) async fn rotate(
         &self,
         call: &Call,
@@ -125,14 +133,7 @@ impl SecretsManager {
             invalid_request("No Lambda rotation function ARN is associated with this secret.")
         })?;
         call.trail.note("function", function_name(&function));
-        // However the caller spelled it, policies see one ARN for each function.
-        let resource = format!("function:{}", function_name(&function));
-        call.require(
-            "lambda:InvokeFunction",
-            &Resource::default().named(
-                &Arn::new("lambda", &call.region, &self.core.account, &resource).to_string(),
-            ),
-        )?;
+        self.require_invoke(call, &function)?;
         self.rotations.function(&function)?;
         request
             .rotation_rules

@@ -70,8 +70,9 @@ impl SecretsManager {
     async fn run_steps(&self, secret: &Secret, running: &Running) -> Result<(), ApiError> {
         loop {
             let now = self.core.clock.now();
-            let Some((function, run)) =
-                self.change(secret, move |tx, secret| due_run(tx, secret, now)).await?
+            let Some((function, run)) = self
+                .change_unconditionally(secret, move |tx, secret| due_run(tx, secret, now))
+                .await?
             else {
                 return Ok(());
             };
@@ -94,7 +95,7 @@ impl SecretsManager {
             let (succeeded, interrupted, now) =
                 (outcome.is_ok(), running.interrupt.is_cancelled(), self.core.clock.now());
             let owner = token_owner(&secret.id, &running.token);
-            self.change(secret, move |tx, secret| {
+            self.change_unconditionally(secret, move |tx, secret| {
                 sessions::end_all_of(tx, &owner)?;
                 if interrupted && !succeeded {
                     Ok(())
@@ -118,6 +119,7 @@ impl SecretsManager {
     ) -> Result<(), ApiError> {
         let (function, arn) = (self.rotations.function(function_arn)?, self.arn(secret));
         let lifetime = SignedDuration::try_from(function.timeout).map_err(ApiError::internal)?;
+        let now = self.core.clock.now();
         let grant = Grant {
             arn: format!(
                 "arn:aws:sts::{}:assumed-role/keyward-rotation/{}",
@@ -126,14 +128,17 @@ impl SecretsManager {
             ),
             owners: [secret.id.clone(), token_owner(&secret.id, &running.token)].into(),
             policy: Some(policy_for(&arn)),
-            expires_at: clock::add(self.core.clock.now(), lifetime),
+            issued_at: Some(now),
+            expires_at: clock::add(now, lifetime),
             ..Grant::default()
         };
         let (session, credentials) = Session::generate(&self.core.envelope, grant).await?;
         let expected = run.clone();
-        self.change(secret, move |tx, secret| match is_current(&secret, &expected) {
-            true => Ok(session.insert(tx)?),
-            false => Err(step_failed("the rotation was cancelled")),
+        self.change_unconditionally(secret, move |tx, secret| {
+            match is_current(&secret, &expected) {
+                true => Ok(session.insert(tx)?),
+                false => Err(step_failed("the rotation was cancelled")),
+            }
         })
         .await?;
 
@@ -155,7 +160,7 @@ impl SecretsManager {
         ];
         let event = format!("{event}\n");
         tokio::select! {
-            outcome = until_interrupted(&running.interrupt, function.invoke(event.as_bytes(), &variables)) => outcome?,
+            outcome = until_interrupted(&running.interrupt, function.invoke(event, &variables)) => outcome?,
             () = self.until_withdrawn(secret, run), if self.core.store.shared().is_some() => {
                 running.interrupt.cancel();
                 return Err(step_failed("it was interrupted"));

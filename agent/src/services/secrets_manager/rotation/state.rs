@@ -128,7 +128,7 @@ impl Rotation {
     }
 
     /// Returns the version of the run that was under way.
-    pub(super) fn cancel(&mut self) -> Option<String> {
+    pub fn cancel(&mut self) -> Option<String> {
         (self.enabled, self.window) = (false, None);
         self.run.take().map(|run| run.version)
     }

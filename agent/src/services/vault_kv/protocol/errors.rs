@@ -40,15 +40,19 @@ pub fn listed(problems: &[impl AsRef<str>]) -> String {
 }
 
 /// The code of a denial whose message is passed on as it is.
-pub const PREFLIGHT: &str = "PreflightDenied";
+pub const EXPLAINED: &str = "PreflightDenied";
+
+/// For a reason that says nothing of what exists.
+pub fn explained_denial(message: String) -> ApiError {
+    ApiError {
+        code: EXPLAINED,
+        ..ApiError::access_denied(message).with_status(StatusCode::FORBIDDEN)
+    }
+}
 
 /// The same whether or not there is a mount.
 pub fn preflight(path: &str) -> ApiError {
-    let message = format!(
+    explained_denial(format!(
         "preflight capability check returned 403, please ensure client's policies grant access to path {path:?}"
-    );
-    ApiError {
-        code: PREFLIGHT,
-        ..ApiError::access_denied(message).with_status(StatusCode::FORBIDDEN)
-    }
+    ))
 }

@@ -123,7 +123,7 @@ pub fn response(outcome: Result<Reply, ApiError>, request_id: &str) -> Response<
         let (status, message) = match error.code {
             "AccessDeniedException" => (StatusCode::FORBIDDEN, errors::listed(&["permission denied"])),
             // Vault does not say what was wrong with a token.
-            _ if error.is_denial && error.code != errors::PREFLIGHT => (StatusCode::FORBIDDEN, "permission denied".into()),
+            _ if error.is_denial && error.code != errors::EXPLAINED => (StatusCode::FORBIDDEN, "permission denied".into()),
             "ThrottlingException" => (StatusCode::TOO_MANY_REQUESTS, error.message),
             _ => (error.status, error.message),
         };
