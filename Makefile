@@ -12,7 +12,7 @@ SECOND_PASS := not (swtpm or test_devices or test_faulty_token or test_overload 
 	or credential_helper or test_constraints or test_csrs or test_input_forms or test_templates \
 	or test_end_to_end or test_differential or test_bao or test_readme)
 
-.PHONY: dev build release deb test test-install test-postgres test-crashes fuzz bench layout lint test-rust test-clients packages test-packages
+.PHONY: dev build release deb test test-install test-postgres test-crashes fuzz bench lint test-rust test-clients packages test-packages
 .NOTPARALLEL:
 
 dev: build
@@ -42,10 +42,6 @@ test-crashes: build $(PYTHON_TOOLS) | test-packages
 bench: $(PYTHON_TOOLS) | test-packages
 	cargo build --locked --release -p keyward -p keyward-floors
 	$(VENV)/bin/python agent/benches/bench.py $(BENCH_ARGS)
-
-# Needs valgrind.
-layout: release $(PYTHON_TOOLS)
-	$(VENV)/bin/python agent/benches/layout.py
 
 fuzz: packages
 	fuzz/run 600

@@ -5,6 +5,10 @@ use std::io::{self, BufWriter, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
 
+use nix::errno::Errno;
+use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
+use nix::sys::statvfs::statvfs;
+
 pub const PRIVATE_DIR: u32 = 0o700;
 pub const PRIVATE_FILE: u32 = 0o600;
 pub const PUBLIC_DIR: u32 = 0o755;
@@ -41,12 +45,17 @@ pub fn read_bounded(source: impl Read, limit: usize) -> io::Result<Vec<u8>> {
 
 /// Renames, and fails rather than replace anything.
 pub fn rename_new(from: &Path, to: &Path) -> io::Result<()> {
-    use rustix::fs::{CWD, RenameFlags, renameat_with};
-    match renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
+    match renameat2(AT_FDCWD, from, AT_FDCWD, to, RenameFlags::RENAME_NOREPLACE) {
         // Some network file systems lack the flag.
-        Err(rustix::io::Errno::INVAL) if to.symlink_metadata().is_err() => fs::rename(from, to),
+        Err(Errno::EINVAL) if to.symlink_metadata().is_err() => fs::rename(from, to),
         outcome => Ok(outcome?),
     }
+}
+
+/// What a process that is not root can still write on the disk that holds `path`.
+pub fn free_bytes(path: &Path) -> io::Result<u64> {
+    let disk = statvfs(path)?;
+    Ok(disk.blocks_available().saturating_mul(disk.fragment_size()))
 }
 
 pub fn sync_parent(path: &Path) -> io::Result<()> {

@@ -1,18 +1,25 @@
 //! The checks that all JSON input passes before it is interpreted.
 
 use std::borrow::Cow;
-use std::cell::Cell;
 use std::collections::HashSet;
 use std::fmt;
 
 use serde::Deserialize;
-use serde::de::{
-    DeserializeOwned, DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor,
-};
+use serde::de::{DeserializeOwned, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 
 pub const MAX_DEPTH: usize = 32;
-/// Each may take hundreds of times its size once it is parsed.
-const MAX_VALUES: usize = 50_000;
+/// Each value may take hundreds of times its size once it is parsed.
+const LIMITS: Size = Size { depth: MAX_DEPTH, values: 50_000, ..Size::UNLIMITED };
+
+/// How large a document is, or may be. It is counted before parsing, so that nothing is built of
+/// one that is too large, and because the parser skips over raw values without any limit.
+#[derive(Clone, Copy, Default)]
+pub struct Size {
+    pub depth: usize,
+    pub objects: usize,
+    pub members: usize,
+    pub values: usize,
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum JsonError {
@@ -24,11 +31,51 @@ pub enum JsonError {
     WrongShape(String),
 }
 
+impl Size {
+    pub const UNLIMITED: Self =
+        Self { depth: usize::MAX, objects: usize::MAX, members: usize::MAX, values: usize::MAX };
+
+    pub fn of(json: &[u8]) -> Self {
+        let (mut size, mut depth) = (Self { values: 1, ..Self::default() }, 0_usize);
+        let (mut bytes, mut has_just_opened) = (json.iter(), false);
+        while let Some(byte) = bytes.find(|byte| !byte.is_ascii_whitespace()) {
+            size.values += usize::from(*byte == b',' || (has_just_opened && !b"]}".contains(byte)));
+            has_just_opened = b"[{".contains(byte);
+            match byte {
+                b'"' => {
+                    while bytes.find(|byte| matches!(byte, b'"' | b'\\')) == Some(&b'\\') {
+                        bytes.next();
+                    }
+                }
+                b'{' | b'[' => {
+                    depth += 1;
+                    size.depth = size.depth.max(depth);
+                    size.objects += usize::from(*byte == b'{');
+                }
+                b'}' | b']' => depth = depth.saturating_sub(1),
+                b':' => size.members += 1,
+                _ => {}
+            }
+        }
+        size
+    }
+
+    pub fn check(self, limits: Self) -> Result<(), String> {
+        if self.depth > limits.depth {
+            Err(format!("nested deeper than {} levels", limits.depth))
+        } else if self.objects > limits.objects || self.members > limits.members {
+            Err(format!("more than {} objects or {} members", limits.objects, limits.members))
+        } else if self.values > limits.values {
+            Err(format!("more than {} values", limits.values))
+        } else {
+            Ok(())
+        }
+    }
+}
+
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, JsonError> {
-    let mut reader = serde_json::Deserializer::from_slice(bytes);
-    Structure { depth: 0, values: &Cell::new(0) }
-        .deserialize(&mut reader)
-        .and_then(|()| reader.end())
+    Size::of(bytes).check(LIMITS).map_err(JsonError::Malformed)?;
+    serde_json::from_slice::<DistinctKeys>(bytes)
         .map_err(|error| JsonError::Malformed(error.to_string()))?;
 
     serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_slice(bytes)).map_err(
@@ -54,33 +101,15 @@ pub fn without_values(message: &str) -> String {
     }
 }
 
-/// Walks a document, refusing deep nesting, too many values, and keys that appear twice in one object.
-#[derive(Clone, Copy)]
-struct Structure<'a> {
-    depth: usize,
-    values: &'a Cell<usize>,
-}
+/// Any document in which no key appears twice in one object.
+struct DistinctKeys;
 
 #[derive(Deserialize, PartialEq, Eq, Hash)]
 struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
 
-impl Structure<'_> {
-    fn nested<E: Error>(self) -> Result<Self, E> {
-        if self.depth == MAX_DEPTH {
-            return Err(E::custom(format!("nested deeper than {MAX_DEPTH} levels")));
-        }
-        Ok(Self { depth: self.depth + 1, ..self })
-    }
-}
-
-impl<'de> DeserializeSeed<'de> for Structure<'_> {
-    type Value = ();
-
-    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
-        if self.values.replace(self.values.get() + 1) == MAX_VALUES {
-            return Err(D::Error::custom(format!("more than {MAX_VALUES} values")));
-        }
-        deserializer.deserialize_any(self)
+impl<'de> Deserialize<'de> for DistinctKeys {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Self).map(|()| Self)
     }
 }
 
@@ -90,7 +119,7 @@ macro_rules! accept_scalars {
     };
 }
 
-impl<'de> Visitor<'de> for Structure<'_> {
+impl<'de> Visitor<'de> for DistinctKeys {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -107,19 +136,17 @@ impl<'de> Visitor<'de> for Structure<'_> {
     );
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
-        let nested = self.nested()?;
-        while items.next_element_seed(nested)?.is_some() {}
+        while items.next_element::<Self>()?.is_some() {}
         Ok(())
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<(), A::Error> {
-        let nested = self.nested()?;
         let mut seen = HashSet::new();
         while let Some(key) = members.next_key::<Key>()? {
             if let Some(Key(repeated)) = seen.replace(key) {
                 return Err(A::Error::custom(format!("the key {repeated:?} appears twice")));
             }
-            members.next_value_seed(nested)?;
+            members.next_value::<Self>()?;
         }
         Ok(())
     }
@@ -141,6 +168,13 @@ mod tests {
             parse::<Value>(nested(MAX_DEPTH + 1).as_bytes()),
             Err(JsonError::Malformed(_))
         ));
+    }
+
+    #[test]
+    fn sizes_are_counted_outside_strings() {
+        let Size { depth, objects, members, values } =
+            Size::of(br#"{"a": [1, "[,\":", { }], "b": []}"#);
+        assert_eq!((depth, objects, members, values), (3, 2, 2, 6));
     }
 
     #[test]

@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 use std::fmt::{Display, Write};
-use std::sync::Mutex;
 use std::time::Duration;
 
-use crate::sync::lock;
+use parking_lot::Mutex;
+
 use crate::text::printable;
 
 pub const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
@@ -27,7 +27,7 @@ pub struct Histogram {
 
 impl Timings {
     pub fn observe(&self, name: &str, outcome: &'static str, elapsed: Duration) {
-        let mut all = lock(&self.0);
+        let mut all = self.0.lock();
         let outcomes = match all.get_mut(name) {
             Some(outcomes) => outcomes,
             None => all.entry(name.to_owned()).or_default(),
@@ -46,7 +46,7 @@ impl Timings {
 
     pub fn snapshot(&self) -> Vec<(String, &'static str, Histogram)> {
         let mut rows = Vec::new();
-        for (name, outcomes) in lock(&self.0).iter() {
+        for (name, outcomes) in self.0.lock().iter() {
             rows.extend(
                 outcomes
                     .iter()

@@ -1,9 +1,8 @@
 //! The one rate limiter. It runs on the monotonic clock, so a change of the time does not move it.
 
-use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use crate::sync::lock;
+use parking_lot::Mutex;
 
 /// Allows a burst, and then one event in each interval.
 pub struct RateLimit {
@@ -20,7 +19,7 @@ impl RateLimit {
 
     /// Counts an event, unless it is over the limit.
     pub fn admit(&self, now: Instant) -> bool {
-        let mut paid_off_at = lock(&self.paid_off_at);
+        let mut paid_off_at = self.paid_off_at.lock();
         let has_room = self.is_within_burst(*paid_off_at, now);
         if has_room {
             *paid_off_at = Some(later_of(*paid_off_at, now) + self.interval);
@@ -29,12 +28,12 @@ impl RateLimit {
     }
 
     pub fn has_room(&self, now: Instant) -> bool {
-        self.is_within_burst(*lock(&self.paid_off_at), now)
+        self.is_within_burst(*self.paid_off_at.lock(), now)
     }
 
     /// Counts an event that has happened, for `cost` if that is longer than the interval.
     pub fn charge(&self, cost: Duration, now: Instant) {
-        let mut paid_off_at = lock(&self.paid_off_at);
+        let mut paid_off_at = self.paid_off_at.lock();
         *paid_off_at = Some(later_of(*paid_off_at, now) + cost.max(self.interval));
     }
 

@@ -1,15 +1,9 @@
 //! Locks shared by the other modules.
 
 use std::hash::{BuildHasher, Hash, RandomState};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
-
-/// Locks even after a panic: every mutex here guards a pool or cache that is valid at each step.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// Serialises the work on each key, in fixed space. Unrelated keys sometimes share a turn.
 pub struct KeyedLocks {

@@ -1,7 +1,7 @@
 //! Text as editors save it, and as terminals and logs should receive it.
 
 use std::borrow::Cow;
-use std::fmt::{Display, Write};
+use std::fmt::Write;
 
 /// Decodes UTF-8, UTF-16 or UTF-32 and drops a byte-order mark. Other encodings give `None`.
 pub fn decode(bytes: &[u8]) -> Option<Cow<'_, str>> {
@@ -77,20 +77,6 @@ pub fn shell_word(value: &str) -> String {
     let is_plain =
         value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/:.,=_+@-".contains(&byte));
     if is_plain && !value.is_empty() { value.to_owned() } else { quoted(value) }
-}
-
-/// As `to_string`, for a line of many pieces on a busy path: growing would copy it several times.
-pub fn line(value: impl Display) -> String {
-    let mut text = String::with_capacity(128);
-    write!(text, "{value}").expect("writing to memory cannot fail");
-    text
-}
-
-/// As `hex::encode`, which builds its result one character at a time, for a busy path.
-pub fn hex(bytes: impl AsRef<[u8]>) -> String {
-    let mut digits = vec![0; 2 * bytes.as_ref().len()];
-    hex::encode_to_slice(bytes, &mut digits).expect("each byte has room for two digits");
-    String::from_utf8(digits).expect("the digits are ASCII")
 }
 
 /// Cuts `text` to about `limit` bytes, and marks the cut.

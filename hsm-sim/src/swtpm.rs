@@ -1,14 +1,14 @@
 use std::fs::{self, File};
-use std::io;
 use std::net::{Ipv4Addr, TcpListener};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
-use rustix::process::{Signal, set_parent_process_death_signal};
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::Signal;
 
 use crate::{Error, StateDir, io_error};
 
@@ -148,7 +148,7 @@ fn command(dir: &Path, port: u16, log: File) -> Command {
     // SAFETY: the closure makes one system call, which is safe between fork and exec.
     #[allow(unsafe_code)]
     unsafe {
-        command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?));
+        command.pre_exec(|| Ok(set_pdeathsig(Signal::SIGKILL)?));
     }
     command
 }

@@ -11,10 +11,9 @@ use std::process::ExitCode;
 
 use clap::{ArgGroup, Parser, ValueEnum};
 use keyward::keys::WrapMethod;
-use tokio::signal::unix::{SignalKind, signal};
-
 use report::Report;
 use subject::Subject;
+use tokio::signal::unix::{SignalKind, signal};
 
 #[derive(Parser)]
 #[command(version, about, group(ArgGroup::new("device").required(true)))]

@@ -10,7 +10,6 @@ use hsm_sim::{SoftHsm, Swtpm};
 use keyward::keys::pkcs11::Pkcs11Settings;
 use keyward::keys::tpm::TpmSettings;
 use keyward::keys::{CredentialSource, Device, Driver, KeyId};
-
 use keyward::pki::algorithm::Hash;
 
 use crate::{Arguments, Simulator};

@@ -26,17 +26,15 @@ impl Head {
         output.extend(format!("{{\"seq\":{},", self.seq).as_bytes());
         output.extend(&object[1..object.len() - 1]);
         output.extend([",\"prev\":\"", &self.hash, "\""].concat().as_bytes());
-        self.hash = crate::text::hex(digest(&SHA256, &output[start..]));
+        self.hash = hex::encode(digest(&SHA256, &output[start..]));
         output.extend(hash_member(&self.hash).bytes());
     }
 
     /// The head after `line`, if that is the unchanged line that follows this head.
     pub(super) fn followed_by(&self, line: &[u8]) -> Result<Self, &'static str> {
         let (hashed, end) = line.split_at(line.len().saturating_sub(HASH_MEMBER_BYTES));
-        let next = Self {
-            seq: self.seq.saturating_add(1),
-            hash: crate::text::hex(digest(&SHA256, hashed)),
-        };
+        let next =
+            Self { seq: self.seq.saturating_add(1), hash: hex::encode(digest(&SHA256, hashed)) };
         if end != hash_member(&next.hash).as_bytes() {
             return Err("it has been changed");
         }

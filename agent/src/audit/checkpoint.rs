@@ -83,7 +83,8 @@ impl FromStr for Head {
 }
 
 mod as_text {
-    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
 
     use super::Head;
 

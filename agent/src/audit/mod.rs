@@ -13,20 +13,19 @@ mod writer;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::{fmt, io};
 
+pub use chain::Head;
 use crossbeam_channel::Sender;
 use jiff::Timestamp;
+use parking_lot::Mutex;
+pub use segments::{Segments, whole_lines};
 use serde::Serialize;
 use tokio::sync::oneshot;
-
-pub use chain::Head;
-pub use segments::{Segments, whole_lines};
 pub use verify::{Expectations, Verified, VerifyError, verify};
 use writer::Writer;
 
-use crate::sync::lock;
 use crate::text::printable_json;
 
 /// In the data directory.
@@ -132,31 +131,31 @@ impl AuditLog {
         }
         let object = serde_json::to_string(&Timed { time: format_args!("{time:.3}"), entry });
         let object = printable_json(object.map_err(AuditError::from_cause)?);
-        lock(&self.writer).append(object.as_bytes()).map_err(AuditError::from_cause)
+        self.writer.lock().append(object.as_bytes()).map_err(AuditError::from_cause)
     }
 
     /// The last line that this agent wrote.
     pub fn head(&self) -> Head {
-        lock(&self.writer).head.clone()
+        self.writer.lock().head.clone()
     }
 
     /// The same, once it is on disk.
     pub async fn sync(&self) -> Result<Head, AuditError> {
         let (head, (reply, outcome)) = (self.head(), oneshot::channel());
-        let queued = lock(&self.requests).as_ref().and_then(|queue| queue.try_send(reply).ok());
+        let queued = self.requests.lock().as_ref().and_then(|queue| queue.try_send(reply).ok());
         queued.ok_or_else(|| AuditError("its queue is full".into()))?;
         outcome.await.map_err(|_| AuditError("it has been closed".into()))?.map(|()| head)
     }
 
     pub fn queued(&self) -> usize {
-        lock(&self.requests).as_ref().map_or(0, Sender::len)
+        self.requests.lock().as_ref().map_or(0, Sender::len)
     }
 
     /// Syncs what has been written. Later records fail.
     pub async fn close(&self) {
-        lock(&self.writer).is_closed = true;
-        lock(&self.requests).take();
-        let thread = lock(&self.thread).take();
+        self.writer.lock().is_closed = true;
+        self.requests.lock().take();
+        let thread = self.thread.lock().take();
         let _ = tokio::task::spawn_blocking(|| thread.map(std::thread::JoinHandle::join)).await;
     }
 }

@@ -14,10 +14,9 @@ pub mod x509;
 use std::fmt;
 use std::net::SocketAddr;
 
-use hyper::header::{HeaderMap, HeaderValue, REFERER, USER_AGENT};
-
 pub use authenticator::{AuthError, Authenticated, Authenticator, Scope, Signer, TOKEN_HEADER};
 pub use caller::{Caller, Keys, ROLES_ANYWHERE};
+use hyper::header::{HeaderMap, HeaderValue, REFERER, USER_AGENT};
 use policy::Context;
 pub use sigv4::SignatureError;
 
@@ -91,5 +90,5 @@ impl fmt::Display for Origin {
 
 /// Root and the agent's own user can read its files anyway, so no policy restrains them.
 pub fn is_administrator(uid: u32) -> bool {
-    uid == 0 || uid == rustix::process::geteuid().as_raw()
+    uid == 0 || uid == nix::unistd::geteuid().as_raw()
 }

@@ -4,7 +4,6 @@ use jiff::Timestamp;
 
 use super::policy::{Policy, PolicyKind};
 use super::sessions;
-use crate::memo::Memo;
 use crate::store::{Row, StoreError, Tx};
 
 #[derive(Clone, Debug)]
@@ -128,8 +127,5 @@ impl NamedPolicy {
 }
 
 pub fn stored_policy(text: &str, kind: PolicyKind) -> Result<Policy, StoreError> {
-    static PARSED: [Memo<Policy>; 2] = [Memo::new(), Memo::new()];
-    PARSED[kind as usize]
-        .get(text.as_bytes(), || Policy::parse(text, kind))
-        .map_err(StoreError::corrupt)
+    Policy::parse(text, kind).map_err(StoreError::corrupt)
 }

@@ -12,7 +12,7 @@ use super::Scope;
 use super::x509::{CERTIFICATE_HEADER, CHAIN_HEADER};
 use crate::aws::json_protocol::TARGET_HEADER;
 use crate::secret::Secret;
-use crate::{clock, text};
+use crate::{clock, query};
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 pub const DATE_FORMAT: &str = "%Y%m%dT%H%M%SZ";
@@ -190,7 +190,7 @@ impl<'a> SignedRequest<'a> {
         else {
             return Err(incomplete("the credential must be KEY/DATE/REGION/SERVICE/aws4_request"));
         };
-        let stamp = text::line(time.strftime(DATE_FORMAT));
+        let stamp = time.strftime(DATE_FORMAT).to_string();
         if date != day(&stamp) {
             return Err(incomplete("the date in the credential is not the date of the request"));
         }
@@ -223,7 +223,7 @@ impl<'a> SignedRequest<'a> {
 
     /// `equals` is how a `=` in a value of the query is written.
     pub(super) fn string_to_sign(&self, algorithm: &str, body: &[u8], equals: &str) -> String {
-        let request_hash = text::hex(digest(&SHA256, &self.canonical_request(body, equals)));
+        let request_hash = hex::encode(digest(&SHA256, &self.canonical_request(body, equals)));
         [algorithm, &self.stamp, &self.scope_parts().join("/"), &request_hash].join("\n")
     }
 
@@ -258,7 +258,7 @@ impl<'a> SignedRequest<'a> {
             }
             add(&[b"\n"]);
         }
-        let body_hash = text::hex(digest(&SHA256, body));
+        let body_hash = hex::encode(digest(&SHA256, body));
         add(&[b"\n", self.signed_headers.as_bytes(), b"\n", body_hash.as_bytes()]);
         canonical
     }
@@ -276,8 +276,7 @@ pub fn session_token(request: &Parts) -> Option<Vec<u8>> {
 }
 
 fn query_pairs(request: &Parts) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
-    let pairs = request.uri.query().unwrap_or("").split('&').filter(|pair| !pair.is_empty());
-    pairs.map(|pair| pair.split_once('=').unwrap_or((pair, ""))).map(|(key, value)| {
+    query::raw_pairs(request.uri.query().unwrap_or("")).map(|(key, value)| {
         (percent_decode_str(key).collect(), percent_decode_str(value).collect())
     })
 }

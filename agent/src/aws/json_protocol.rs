@@ -6,7 +6,7 @@ use bytes::Bytes;
 use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue};
 use hyper::http::request::{Builder, Parts};
 use hyper::{Request, Response, StatusCode};
-use percent_encoding::{CONTROLS, percent_decode_str, percent_encode};
+use percent_encoding::{CONTROLS, percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, json};
@@ -23,13 +23,10 @@ pub const MEDIA_TYPE: &str = "application/x-amz-json-1.1";
 
 /// The request's members as JSON. A presigned URL from an SDK carries them in its query instead.
 pub fn members<'a>(request: &Parts, body: &'a [u8]) -> Result<Cow<'a, [u8]>, ApiError> {
-    let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
     let mut from_query = Map::new();
-    for (name, value) in
-        request.uri.query().unwrap_or("").split('&').filter_map(|pair| pair.split_once('='))
-    {
-        let name = decode(name);
-        if !name.starts_with("X-Amz-") && from_query.insert(name, decode(value).into()).is_some() {
+    let query = request.uri.query().unwrap_or("");
+    for (name, value) in crate::query::assignments(query) {
+        if !name.starts_with("X-Amz-") && from_query.insert(name, value.into()).is_some() {
             return Err(ApiError::new(
                 "InvalidQueryParameter",
                 "a member appears twice in the query",

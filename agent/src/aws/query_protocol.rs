@@ -6,8 +6,9 @@ use hyper::http::request::Parts;
 use hyper::{Method, Response, StatusCode};
 use serde_json::Map;
 
+use super::ApiError;
 use super::json_protocol::{self, REQUEST_ID_HEADER, TARGET_HEADER};
-use super::{ApiError, rest_protocol};
+use crate::query;
 
 const NAMESPACE: &str = "https://sts.amazonaws.com/doc/2011-06-15/";
 
@@ -19,7 +20,7 @@ pub fn is_used_by(head: &Parts) -> bool {
         .get(CONTENT_TYPE)
         .is_some_and(|value| value.as_bytes().starts_with(b"application/x-www-form-urlencoded"));
     let names_action =
-        rest_protocol::query(head.uri.query().unwrap_or("")).any(|(name, _)| name == "Action");
+        query::pairs(head.uri.query().unwrap_or("")).any(|(name, _)| name == "Action");
     head.uri.path() == "/"
         && !head.headers.contains_key(TARGET_HEADER)
         && (names_action || (is_form && head.method == Method::POST))
@@ -32,7 +33,7 @@ pub fn members(head: &Parts, body: &[u8]) -> Result<Vec<u8>, ApiError> {
         )));
     }
     let form = format!("{}&{}", head.uri.query().unwrap_or(""), String::from_utf8_lossy(body));
-    let pairs = rest_protocol::query(&form).filter(|(name, _)| !name.starts_with("X-Amz-"));
+    let pairs = query::pairs(&form).filter(|(name, _)| !name.starts_with("X-Amz-"));
     json_protocol::encode(&pairs.map(|(name, value)| (name, value.into())).collect::<Map<_, _>>())
 }
 

@@ -4,10 +4,10 @@ use bytes::Bytes;
 use hyper::header::CONTENT_TYPE;
 use hyper::http::request::Parts;
 use hyper::{Response, StatusCode};
-use percent_encoding::percent_decode_str;
 use serde_json::{Map, Value, json};
 
 use super::{ApiError, json_protocol};
+use crate::query;
 
 /// A query has only text, so these names say which members are something else.
 const LISTS: [&str; 2] = ["specifiers", "tagKeys"];
@@ -32,7 +32,7 @@ impl Route {
         let mut members = Map::new();
         for (expected, segment) in pattern.split('/').zip(path.split('/')) {
             match expected.strip_prefix('{').and_then(|name| name.strip_suffix('}')) {
-                Some(name) => drop(members.insert(name.into(), decode(segment).into())),
+                Some(name) => drop(members.insert(name.into(), query::decode(segment).into())),
                 None if expected == segment => {}
                 None => return None,
             }
@@ -49,7 +49,7 @@ pub fn members(
 ) -> Result<Vec<u8>, ApiError> {
     let mut members: Map<String, Value> =
         if body.trim_ascii().is_empty() { Map::new() } else { json_protocol::decode(body)? };
-    let from_query = query(head.uri.query().unwrap_or(""))
+    let from_query = query::pairs(head.uri.query().unwrap_or(""))
         .filter(|(name, _)| !name.starts_with("X-Amz-"))
         .map(|(name, text)| {
             let number = text.parse::<i64>().ok().filter(|_| NUMBERS.contains(&name.as_str()));
@@ -112,15 +112,4 @@ pub fn response(
         }
     };
     response.expect("request ids, statuses and error codes are valid")
-}
-
-pub fn query(text: &str) -> impl Iterator<Item = (String, String)> {
-    let pairs = text.split('&').filter(|pair| !pair.is_empty());
-    pairs
-        .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
-        .map(|(name, value)| (decode(name), decode(value)))
-}
-
-fn decode(text: &str) -> String {
-    percent_decode_str(text).decode_utf8_lossy().into_owned()
 }

@@ -240,8 +240,7 @@ fn permissions(file: &Path, config: &Config) -> Vec<Finding> {
 }
 
 fn free_space(dir: &Path) -> Option<Finding> {
-    let disk = dir.ancestors().find_map(|dir| rustix::fs::statvfs(dir).ok())?;
-    let bytes = disk.f_bavail.saturating_mul(disk.f_frsize);
+    let bytes = dir.ancestors().find_map(|dir| crate::files::free_bytes(dir).ok())?;
     let message = format!("{} MiB are free", bytes >> 20);
     Some(if bytes < LOW_DISK_BYTES {
         Finding::warning(message, "make room, for instance by archiving old audit files")

@@ -41,8 +41,8 @@ pub fn start(default_level: LevelFilter) -> anyhow::Result<()> {
 
 /// The variable is inherited, so it counts only if it names this very stream.
 fn stderr_is_journal() -> bool {
-    let own =
-        rustix::fs::fstat(stderr()).map(|stream| format!("{}:{}", stream.st_dev, stream.st_ino));
+    let own = nix::sys::stat::fstat(stderr())
+        .map(|stream| format!("{}:{}", stream.st_dev, stream.st_ino));
     own.is_ok_and(|own| std::env::var("JOURNAL_STREAM") == Ok(own))
 }
 

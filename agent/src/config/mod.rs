@@ -15,13 +15,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Context;
-
 pub use functions::executable;
 pub use source::ConfigError;
 pub use vault::iam_server_id;
 
 pub use crate::aws::arn::Regions;
-
 use crate::keys::envelope::{CacheSettings, RecoveryKey};
 use crate::keys::{Device, DeviceSettings, Devices, Driver};
 use crate::services::private_ca::wire::SecurityStandard;

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::net::Ipv4Addr;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
@@ -13,6 +13,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
+use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
@@ -23,7 +24,6 @@ use super::session::Requester;
 use crate::aws::arn::Arn;
 use crate::random;
 use crate::secret::Secret;
-use crate::sync::lock;
 
 const TOKEN_PATH: &str = "/latest/api/token";
 const ROLES_PATH: &str = "/latest/meta-data/iam/security-credentials";
@@ -137,7 +137,7 @@ impl Service {
         let seconds = seconds
             .filter(|seconds| (1..=MAX_TTL_SECONDS).contains(seconds))
             .ok_or((StatusCode::BAD_REQUEST, "invalid token TTL".into()))?;
-        let (token, mut tokens) = (random::text(random::ALPHANUMERIC, 100), lock(&self.tokens));
+        let (token, mut tokens) = (random::text(random::ALPHANUMERIC, 100), self.tokens.lock());
         tokens.sort_by_key(|(_, end)| std::cmp::Reverse(*end));
         tokens.truncate(MAX_TOKENS - 1);
         tokens.push((
@@ -155,7 +155,9 @@ impl Service {
             .filter(|value| !value.is_empty())
             .ok_or((StatusCode::UNAUTHORIZED, "no token provided".into()))?;
         let given = Secret::from(given.as_bytes().to_vec());
-        let left = lock(&self.tokens)
+        let left = self
+            .tokens
+            .lock()
             .iter()
             .find(|(token, _)| *token == given)
             .and_then(|(_, end)| end.checked_duration_since(Instant::now()));

@@ -14,7 +14,6 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-
 use flags::{CertificateFlags, KeyFlags, SessionFlags};
 use session::Requester;
 

@@ -79,7 +79,7 @@ fn lock_private_dir(dir: &Path) -> anyhow::Result<File> {
     files::create_dir(dir, files::PRIVATE_DIR)?;
     let handle = File::open(dir)?;
     let found = handle.metadata()?;
-    if found.uid() != rustix::process::geteuid().as_raw() || found.mode() & 0o022 != 0 {
+    if found.uid() != nix::unistd::geteuid().as_raw() || found.mode() & 0o022 != 0 {
         bail!("it must belong to this user, and be writable by no other");
     }
     Ok(handle.lock().map(|()| handle)?)

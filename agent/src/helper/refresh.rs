@@ -1,13 +1,13 @@
 //! Credentials in memory, with one refresh that all callers share.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
+use parking_lot::Mutex;
 
 use super::log;
 use super::session::{Credentials, Requester};
-use crate::sync::lock;
 
 /// SDKs give a metadata service one second. A slower refresh goes on without the caller.
 const PATIENCE: Duration = Duration::from_millis(700);
@@ -61,7 +61,7 @@ impl Refresher {
     }
 
     fn valid(&self) -> anyhow::Result<Held> {
-        let state = lock(&self.state);
+        let state = self.state.lock();
         state
             .held
             .clone()
@@ -70,7 +70,7 @@ impl Refresher {
     }
 
     fn is_due(&self, fingerprint: &str) -> bool {
-        let state = lock(&self.state);
+        let state = self.state.lock();
         let is_needed = state.failures > 0
             || state.held.as_ref().is_none_or(|held| held.credentials.time_left() < self.margin);
         state.fingerprint != fingerprint
@@ -84,7 +84,7 @@ impl Refresher {
             return;
         }
         let outcome = self.requester.create_session().await;
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         match outcome {
             Ok(credentials) => {
                 (state.held, state.failures, state.error) = (

@@ -19,11 +19,10 @@ use hyper_util::client::proxy::matcher::Intercept;
 use hyper_util::rt::TokioIo;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
+pub use tls::Trust;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
-
-pub use tls::Trust;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REPLY_BYTES: usize = 64 << 20;
@@ -136,7 +135,7 @@ impl Connection {
                     .await
                     .unwrap_or_else(|_| Err(anyhow!("it timed out")));
                 connected
-                    .map_err(|cause| anyhow!("cannot connect to {}: {cause}", self.endpoint))?
+                    .map_err(|cause| anyhow!("cannot connect to {}: {cause:#}", self.endpoint))?
             }
         };
         let exchange = async {
@@ -172,7 +171,7 @@ async fn handshake(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
 ) -> anyhow::Result<SendRequest<Full<Bytes>>> {
     let (sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection.with_upgrades());
+    tokio::spawn(connection);
     Ok(sender)
 }
 

@@ -2,10 +2,11 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
+use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
 use super::backend::{Backend, Located};
@@ -17,7 +18,6 @@ use crate::pki::algorithm::{KeyAlgorithm, Scheme, SigningAlgorithm};
 use crate::pki::public_key::SignatureKind;
 use crate::pki::signed::Unsigned;
 use crate::secret::Secret;
-use crate::sync::lock;
 
 const QUEUE_LENGTH: usize = 256;
 /// Real chips take minutes to find RSA primes.
@@ -97,7 +97,7 @@ impl Device {
     }
 
     pub fn queued(&self) -> usize {
-        lock(&self.0.queue).as_ref().map_or(0, Sender::len)
+        self.0.queue.lock().as_ref().map_or(0, Sender::len)
     }
 
     pub async fn generate_signing_key(
@@ -205,7 +205,7 @@ impl Device {
 
     /// Lets queued calls finish, then closes sessions and finalizes the module.
     pub async fn close(&self) {
-        lock(&self.0.queue).take();
+        self.0.queue.lock().take();
         let mut threads_alive = self.0.threads_alive.clone();
         if tokio::time::timeout(self.0.timeout, threads_alive.changed()).await.is_err() {
             tracing::warn!(device = self.name(), "a call to the device has not returned");
@@ -289,7 +289,7 @@ impl Device {
         work: impl FnOnce(&dyn Backend) -> Result<T, DeviceError> + Send + 'static,
     ) -> Result<T, DeviceError> {
         let silent = || DeviceError::Unavailable(format!("{} did not answer in time", self.name()));
-        if self.0.calls.iter().all(|call| lock(call).is_some_and(|deadline| deadline <= now)) {
+        if self.0.calls.iter().all(|call| call.lock().is_some_and(|deadline| deadline <= now)) {
             return Err(silent());
         }
         let (reply, outcome) = oneshot::channel();
@@ -297,7 +297,9 @@ impl Device {
             deadline: now + timeout,
             run: Box::new(move |backend| drop(reply.send(work(backend)))),
         };
-        lock(&self.0.queue)
+        self.0
+            .queue
+            .lock()
             .as_ref()
             .and_then(|queue| queue.try_send(job).ok())
             .ok_or(DeviceError::Busy)?;
@@ -308,9 +310,9 @@ impl Device {
 fn serve(backend: Arc<dyn Backend>, jobs: &Receiver<Job>, current_call: &Mutex<Option<Instant>>) {
     // A job whose caller has given up is not run.
     for job in jobs.iter().filter(|job| Instant::now() < job.deadline) {
-        *lock(current_call) = Some(job.deadline);
+        *current_call.lock() = Some(job.deadline);
         let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| (job.run)(&*backend)));
-        *lock(current_call) = None;
+        *current_call.lock() = None;
     }
 }
 

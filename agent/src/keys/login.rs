@@ -5,15 +5,14 @@ use std::io;
 use std::num::NonZeroU32;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use aws_lc_rs::pbkdf2;
+use parking_lot::Mutex;
 
 use super::DeviceError;
 use crate::finding::Finding;
 use crate::secret::Secret;
-use crate::sync::lock;
 use crate::{files, random, text};
 
 const CREDENTIAL_STORE: &str = "/etc/credstore";
@@ -117,7 +116,7 @@ impl RejectedPins {
 
     /// Must pass before `pin` goes to the device.
     pub fn check(&self, pin: &Secret) -> Result<(), DeviceError> {
-        let mut in_memory = lock(&self.in_memory);
+        let mut in_memory = self.in_memory.lock();
         if !in_memory.contains(pin) {
             let unreadable = |cause| {
                 DeviceError::Locked(format!("cannot read {}: {cause}", self.path.display()))
@@ -158,7 +157,7 @@ impl RejectedPins {
 
     /// Remembers `pin`, and returns the error to report.
     pub fn record(&self, pin: &Secret, cause: &str) -> DeviceError {
-        lock(&self.in_memory).push(pin.clone());
+        self.in_memory.lock().push(pin.clone());
         let (salt, mut hash) = (random::bytes::<16>(), [0; 32]);
         pbkdf2::derive(pbkdf2::PBKDF2_HMAC_SHA256, HASH_ROUNDS, &salt, pin.expose(), &mut hash);
         let lines = self

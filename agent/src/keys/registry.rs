@@ -8,7 +8,6 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::{Device, DeviceError, Devices, KeyError, KeyId, SigningKey, WrapMethod, WrappingKey};
 use crate::clock::{self, SharedClock};
-use crate::memo::Memo;
 use crate::pki::public_key::PublicKey;
 use crate::secret::Secret;
 use crate::store::{Row, Store, StoreError, Tx};
@@ -295,13 +294,11 @@ fn load<K>(
     id: KeyId,
     read: impl FnOnce(&Row<'_>, Option<PublicKey>) -> Result<K, StoreError>,
 ) -> Result<Held<K>, StoreError> {
-    static PARSED: Memo<PublicKey> = Memo::new();
     let select =
         "SELECT device, kind, public_key, blob FROM device_keys WHERE id = $1 AND state = 'live'";
     let held = tx.first(select, &[&id.to_string()], |row| {
-        let public_key = row
-            .get::<Option<Vec<u8>>>("public_key")?
-            .map(|der| PARSED.get(&der, || PublicKey::from_der(&der)));
+        let public_key =
+            row.get::<Option<Vec<u8>>>("public_key")?.map(|der| PublicKey::from_der(&der));
         Ok(Held {
             device: row.get("device")?,
             key: read(row, public_key.transpose().map_err(StoreError::corrupt)?)?,

@@ -11,9 +11,8 @@ use super::protocols::{Found, find_operation};
 use super::router::Router;
 use super::turns::Turn;
 use crate::auth::{Authenticated, Caller, Scope};
-use crate::aws::ApiError;
 use crate::aws::json_protocol::{self, REGION_HEADER, WARNING_HEADER};
-use crate::aws::rest_protocol;
+use crate::aws::{ApiError, rest_protocol};
 use crate::services::roles_anywhere::{CREATE_SESSION, SESSIONS};
 use crate::services::{Api, Attachments, Call, Operation, Trail};
 

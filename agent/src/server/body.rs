@@ -1,18 +1,17 @@
 //! Reads a request's body within the limits on size, time and total memory.
 
 use std::collections::HashMap;
-use std::sync::Mutex;
 
 use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::{Body as _, Incoming};
+use parking_lot::Mutex;
 use zeroize::Zeroizing;
 
 use super::places::Source;
 use crate::aws::ApiError;
 use crate::config::Limits;
 use crate::memory::{self, Memory, OWN_BYTES, Share};
-use crate::sync::lock;
 
 pub struct BodyReader {
     limits: Limits,
@@ -104,7 +103,7 @@ impl Arrival<'_> {
             return Ok(());
         }
         let (more, total) = (bytes - self.bytes, self.reader.memory.total_bytes);
-        let mut arriving = lock(&self.reader.arriving);
+        let mut arriving = self.reader.arriving.lock();
         let own = arriving.get(&self.source).unwrap_or(&0) + more;
         if own > total / 4 || arriving.values().sum::<usize>() + more > total / 2 {
             return Err(memory::exhausted());
@@ -118,7 +117,7 @@ impl Arrival<'_> {
 impl Drop for Arrival<'_> {
     fn drop(&mut self) {
         if self.bytes > 0 {
-            let mut arriving = lock(&self.reader.arriving);
+            let mut arriving = self.reader.arriving.lock();
             if let Some(own) = arriving.remove(&self.source).filter(|own| *own > self.bytes) {
                 arriving.insert(self.source, own - self.bytes);
             }

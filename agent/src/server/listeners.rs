@@ -1,13 +1,12 @@
 //! Accepts connections, up to a limit on each listener.
 
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::net::SendFlags;
+use nix::sys::socket::{MsgFlags, send};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
-
 use tokio_rustls::TlsAcceptor;
 
 use super::connection::{self, Client};
@@ -93,11 +92,8 @@ impl Gate {
     async fn admit(&self, stream: impl AsFd, origin: Origin) -> Option<Client> {
         let Some(place) = self.places.take(&origin).await else {
             if !matches!(origin, Origin::Tcp { tls: true, .. }) {
-                let _ = rustix::net::send(
-                    stream,
-                    TOO_MANY_CONNECTIONS,
-                    SendFlags::DONTWAIT | SendFlags::NOSIGNAL,
-                );
+                let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
+                let _ = send(stream.as_fd().as_raw_fd(), TOO_MANY_CONNECTIONS, flags);
             }
             return None;
         };

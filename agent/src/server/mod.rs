@@ -21,7 +21,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-
 pub use listeners::Listeners;
 use router::Router;
 pub use sockets::Sockets;

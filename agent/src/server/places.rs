@@ -2,13 +2,13 @@
 
 use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use crate::auth::Origin;
-use crate::sync::lock;
 
 /// The time that a connection has to be heard, however fast others arrive.
 const GRACE: Duration = Duration::from_millis(100);
@@ -68,7 +68,7 @@ impl Places {
     pub async fn take(self: &Arc<Self>, origin: &Origin) -> Option<Place> {
         let mut table = loop {
             {
-                let mut table = lock(&self.table);
+                let mut table = self.table.lock();
                 if table.occupants.len() < self.limit {
                     break table;
                 }
@@ -115,7 +115,7 @@ impl Table {
         let now = Instant::now();
         let ranked = self.occupants.iter().filter_map(|(number, occupant)| {
             let Activity { has_known_caller, has_had_grace, waiting_since } =
-                *lock(&occupant.activity);
+                *occupant.activity.lock();
             let waited = now - waiting_since?;
             let age = if has_known_caller {
                 waited / KNOWN_CALLERS_ADVANTAGE
@@ -146,21 +146,21 @@ impl Place {
     }
 
     pub fn note_known_caller(&self) {
-        lock(&self.occupant.activity).has_known_caller = true;
+        self.occupant.activity.lock().has_known_caller = true;
     }
 
     pub fn begin_work(&self) {
-        lock(&self.occupant.activity).waiting_since = None;
+        self.occupant.activity.lock().waiting_since = None;
     }
 
     pub fn end_work(&self) {
-        lock(&self.occupant.activity).waiting_since = Some(Instant::now());
+        self.occupant.activity.lock().waiting_since = Some(Instant::now());
     }
 }
 
 impl Drop for Place {
     fn drop(&mut self) {
-        lock(&self.places.table).remove(self.number);
+        self.places.table.lock().remove(self.number);
     }
 }
 
@@ -169,7 +169,7 @@ impl Tenancy {
     /// busy agent can take longer than that to read a request that came at once.
     pub async fn run_until_evicted(self, mut connection: impl Future<Output = ()> + Unpin) {
         let is_open = tokio::time::timeout(GRACE, &mut connection).await.is_err();
-        lock(&self.0.activity).has_had_grace = true;
+        self.0.activity.lock().has_had_grace = true;
         if is_open {
             self.0.evicted.run_until_cancelled(connection).await;
         }

@@ -1,18 +1,19 @@
 //! What anyone may fetch: health, CRLs and CA certificates.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, Response, StatusCode};
+use parking_lot::Mutex;
 use serde_json::json;
 
 use crate::aws::ApiError;
 use crate::services::Services;
 use crate::services::vault_kv::status;
-use crate::sync::{WaitingRoom, lock};
+use crate::sync::WaitingRoom;
 
 /// Anonymous callers share one check in this time, so that they cannot keep the device busy.
 const HEALTH_LIFETIME: Duration = Duration::from_millis(500);
@@ -90,13 +91,13 @@ impl PublicRoutes {
 
     async fn latest_health(&self) -> Health {
         let turn = self.waiting.wait(HEALTH_PATIENCE, self.checking.lock()).await;
-        let latest = *lock(&self.health);
+        let latest = *self.health.lock();
         let previous = latest.map(|(_, health)| health);
         if turn.is_none() || latest.is_some_and(|(time, _)| time.elapsed() < HEALTH_LIFETIME) {
             return previous.unwrap_or_default();
         }
         let health = self.check_health(previous).await;
-        *lock(&self.health) = Some((Instant::now(), health));
+        *self.health.lock() = Some((Instant::now(), health));
         health
     }
 

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use listenfd::ListenFd;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::TcpSocket;
 
 use super::listeners::Listeners;
@@ -61,8 +61,8 @@ impl Sockets {
     pub fn open(&mut self, listen: &Listen) -> anyhow::Result<Listeners> {
         self.check_inherited(listen)?;
         // The usual soft limit of 1024 descriptors is below the connection limits.
-        let hard = getrlimit(Resource::Nofile).maximum;
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard });
+        let _ = getrlimit(Resource::RLIMIT_NOFILE)
+            .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
 
         let [plain, tls, public] = roles(listen).map(|(role, address)| {
             let open = |address| {

@@ -1,12 +1,13 @@
 //! The TLS listener's certificate, which is replaced without a restart.
 
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1_SIGNING, EcdsaKeyPair, KeyPair};
 use jiff::Timestamp;
+use parking_lot::Mutex;
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
@@ -25,7 +26,6 @@ use crate::pki::pem::{self, Label};
 use crate::pki::public_key::PublicKey;
 use crate::secret::Secret;
 use crate::services::Services;
-use crate::sync::lock;
 use crate::{clock, files, text};
 
 const MAX_FILE_BYTES: usize = 1 << 20;
@@ -36,7 +36,7 @@ pub struct CurrentCertificate(Mutex<Option<Arc<CertifiedKey>>>);
 
 impl ResolvesServerCert for CurrentCertificate {
     fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        lock(&self.0).clone()
+        self.0.lock().clone()
     }
 }
 
@@ -86,13 +86,13 @@ impl Keeper {
             CertificateSource::Files { certificate, key } => {
                 let chain = read_chain(certificate)
                     .with_context(|| format!("TLS certificate {}", certificate.display()))?;
-                if lock(&self.current.0).as_ref().is_some_and(|current| current.cert == chain) {
+                if self.current.0.lock().as_ref().is_some_and(|current| current.cert == chain) {
                     return Ok(());
                 }
                 (chain, read_key(key).with_context(|| format!("TLS key {}", key.display()))?)
             }
             CertificateSource::Authority { .. }
-                if self.services.core.clock.now() < *lock(&self.renew_at) =>
+                if self.services.core.clock.now() < *self.renew_at.lock() =>
             {
                 return Ok(());
             }
@@ -102,7 +102,7 @@ impl Keeper {
         };
         let certified = CertifiedKey::from_der(chain, key, &default_provider())
             .context("the TLS key does not fit its certificate")?;
-        *lock(&self.current.0) = Some(Arc::new(certified));
+        *self.current.0.lock() = Some(Arc::new(certified));
         Ok(())
     }
 
@@ -121,7 +121,7 @@ impl Keeper {
             .issue_to_agent(arn, signed_request(&key, names)?, clock::days(days))
             .await;
         let (chain, not_after) = issued.map_err(|error| anyhow!("{arn}: {}", error.reason()))?;
-        *lock(&self.renew_at) = clock::add(now, not_after.duration_since(now) * 2 / 3);
+        *self.renew_at.lock() = clock::add(now, not_after.duration_since(now) * 2 / 3);
         Ok((
             decode_chain(chain.as_bytes())?,
             PrivatePkcs8KeyDer::from(key.to_pkcs8v1()?.as_ref().to_vec()).into(),

@@ -1,13 +1,13 @@
 //! Limits what one caller has under way, so that a flood leaves room in the queues for others.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::aws::ApiError;
-use crate::sync::lock;
 
 const RUNNING: usize = 64;
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -33,7 +33,7 @@ impl Turns {
     pub async fn take(&self, caller: &str) -> Result<Turn<'_>, ApiError> {
         let too_many = || ApiError::throttled("this caller has too many requests under way");
         let (count, running) = {
-            let mut all = lock(&self.by_caller);
+            let mut all = self.by_caller.lock();
             let entry = all
                 .entry(caller.to_owned())
                 .or_insert_with(|| (0, Arc::new(Semaphore::new(RUNNING))));
@@ -60,7 +60,7 @@ impl Turns {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        let mut all = lock(&self.turns.by_caller);
+        let mut all = self.turns.by_caller.lock();
         match all.get_mut(&self.caller) {
             Some((count @ 2.., _)) => *count -= 1,
             _ => drop(all.remove(&self.caller)),

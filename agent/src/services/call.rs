@@ -1,9 +1,10 @@
 //! One authenticated call, and the policy check that it must pass.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use jiff::Timestamp;
+use parking_lot::Mutex;
 
 use super::policy_check::{Permit, PolicyCheck};
 use super::{Core, Resource, Trail};
@@ -12,7 +13,6 @@ use crate::auth::{Caller, Delivery};
 use crate::aws::ApiError;
 use crate::memory::Share;
 use crate::pki::algorithm::Hash;
-use crate::sync::lock;
 use crate::text::shortened;
 
 /// Of the keys that one warning names.
@@ -129,7 +129,7 @@ impl Call {
 
     /// Tells the caller, the audit log and the operator of something that does not stop the call.
     pub fn warn(&self, warning: String) {
-        let warnings = &mut lock(&self.progress).attachments.warnings;
+        let warnings = &mut self.progress.lock().attachments.warnings;
         if warnings.insert(warning.clone()) {
             tracing::warn!(request_id = self.trail.request_id, action = self.action, "{warning}");
             self.trail.note("warning", Vec::from_iter(warnings.iter().cloned()).join("; "));
@@ -156,9 +156,9 @@ impl Call {
         actions.iter().try_for_each(|action| self.require(action, resource))?;
         if self.effect == Effect::Changes {
             self.trail.start().await?;
-            lock(&self.progress).permit = Some(Permit::new(&self.check, actions, resource));
+            self.progress.lock().permit = Some(Permit::new(&self.check, actions, resource));
         }
-        lock(&self.progress).is_authorized = true;
+        self.progress.lock().is_authorized = true;
         Ok(())
     }
 
@@ -177,7 +177,7 @@ impl Call {
 
     /// The check that allowed this change, for its transaction to confirm.
     pub fn permit(&self) -> Result<Permit, ApiError> {
-        lock(&self.progress).permit.clone().ok_or_else(|| self.unchecked())
+        self.progress.lock().permit.clone().ok_or_else(|| self.unchecked())
     }
 
     /// Whether the caller should be shown that `prefix` exists. It grants nothing there.
@@ -188,7 +188,7 @@ impl Call {
     /// Reserves memory for a large reply. A change is never refused for that, since it has been made.
     pub fn make_room_for_reply(&self, bytes: usize) -> Result<(), ApiError> {
         if self.effect == Effect::Reads {
-            let share = &mut lock(&self.progress).attachments.share;
+            let share = &mut self.progress.lock().attachments.share;
             *share = Share::default();
             *share = self.trail.core.memory.reserve(bytes)?;
         }
@@ -196,13 +196,13 @@ impl Call {
     }
 
     pub fn into_attachments(self) -> Attachments {
-        std::mem::take(&mut lock(&self.progress).attachments)
+        std::mem::take(&mut self.progress.lock().attachments)
     }
 
     /// Audits the outcome. No success gets out that has not passed [`Call::authorize`].
     pub async fn finish<T>(&self, outcome: Result<T, ApiError>) -> Result<T, ApiError> {
         let outcome = match outcome {
-            Ok(_) if !lock(&self.progress).is_authorized => Err(self.unchecked()),
+            Ok(_) if !self.progress.lock().is_authorized => Err(self.unchecked()),
             outcome => outcome,
         };
         self.trail.finish(outcome).await

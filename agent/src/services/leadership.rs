@@ -2,13 +2,13 @@
 //!
 //! This only spares double work. What must never happen twice is decided in a transaction.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use super::Jobs;
 use crate::store::{Lease, Store};
-use crate::sync::lock;
 use crate::text::printable;
 
 #[derive(Clone)]
@@ -25,17 +25,17 @@ impl Default for Leadership {
 impl Leadership {
     /// Cancelled when this agent stops, or stops leading. If it does not lead, it is so already.
     pub fn term(&self) -> CancellationToken {
-        lock(&self.0).clone()
+        self.0.lock().clone()
     }
 
     pub fn is_leading(&self) -> bool {
-        !lock(&self.0).is_cancelled()
+        !self.0.lock().is_cancelled()
     }
 
     /// Returns after the first try, so that an agent that is alone leads from the start.
     pub async fn contend(&self, store: &Store, jobs: &Jobs) {
         let Some(shared) = store.shared().cloned() else {
-            *lock(&self.0) = jobs.stop.clone();
+            *self.0.lock() = jobs.stop.clone();
             return;
         };
         let (leadership, stop) = (self.clone(), jobs.stop.clone());
@@ -61,7 +61,7 @@ impl Leadership {
             (Ok(_), Some(_)) => tracing::info!("the database is back"),
             _ => {}
         }
-        let mut term = lock(&self.0);
+        let mut term = self.0.lock();
         match (outcome == Ok(true), term.is_cancelled()) {
             (true, true) if !stop.is_cancelled() => {
                 tracing::info!("this agent runs the scheduled jobs");

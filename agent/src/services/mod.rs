@@ -23,14 +23,13 @@ pub mod vault_kv;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use tokio::sync::Notify;
-
 pub use call::{Attachments, Call, Effect};
 pub use jobs::Jobs;
 use operation::Pending;
 pub use operation::{APIS, Api, Operation, until_not_overtaken};
 pub use policy_check::Permit;
 pub use resource::{Attributes, Resource};
+use tokio::sync::Notify;
 pub use trail::Trail;
 
 use crate::audit::AuditLog;

@@ -1,17 +1,16 @@
 //! Keeps the refusals of callers that nobody knows from filling the disk through the audit log.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use jiff::{SignedDuration, Timestamp};
+use parking_lot::Mutex;
 
 use super::Core;
 use crate::audit::{Entry, Outcome};
 use crate::auth::{Caller, Origin};
 use crate::aws::ApiError;
 use crate::rate_limit::RateLimit;
-use crate::sync::lock;
 
 const BURST: u32 = 1000;
 const TIME_PER_LINE: Duration = Duration::from_secs(10);
@@ -47,7 +46,7 @@ struct Omitted {
 impl Strangers {
     /// Whether a refusal gets a line of its own. If not, it is counted for the next summary.
     pub fn admit(&self, source: &str, now: Timestamp) -> bool {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         if !state.is_disk_low && self.lines.admit(Instant::now()) {
             return true;
         }
@@ -67,11 +66,10 @@ impl Strangers {
 
 impl Core {
     pub async fn summarize_strangers_if_due(&self) -> Result<(), ApiError> {
-        let disk = rustix::fs::statvfs(&self.audit.dir).map_err(ApiError::internal)?;
-        let (is_disk_low, now) =
-            (disk.f_bavail.saturating_mul(disk.f_frsize) < RESERVED_BYTES, self.clock.now());
+        let free = crate::files::free_bytes(&self.audit.dir).map_err(ApiError::internal)?;
+        let (is_disk_low, now) = (free < RESERVED_BYTES, self.clock.now());
         let since = {
-            let mut state = lock(&self.strangers.state);
+            let mut state = self.strangers.state.lock();
             state.is_disk_low = is_disk_low;
             state.omitted.since
         };
@@ -85,7 +83,7 @@ impl Core {
 
     pub async fn summarize_strangers(&self) -> Result<(), ApiError> {
         let Omitted { since: Some(since), count, by_source } =
-            std::mem::take(&mut lock(&self.strangers.state).omitted)
+            std::mem::take(&mut self.strangers.state.lock().omitted)
         else {
             return Ok(());
         };

@@ -1,17 +1,18 @@
 //! The audit entry of one request, filled in as the request goes along.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
 use std::time::Instant;
+
+use parking_lot::Mutex;
 
 use super::Core;
 use crate::audit::{AuditError, Entry, Outcome};
 use crate::auth::Delivery;
 use crate::aws::ApiError;
 use crate::random;
-use crate::sync::lock;
-use crate::text::{line, printable, shortened};
+use crate::text::{printable, shortened};
 
 /// Callers choose some of the text, so its length is limited.
 const MAX_FIELD_BYTES: usize = 1024;
@@ -35,7 +36,7 @@ impl Trail {
         let entry = Entry {
             request_id: request_id.clone(),
             caller: "anonymous".into(),
-            source: line(&delivery.origin),
+            source: delivery.origin.to_string(),
             action: shortened(action, 128),
             ..Entry::default()
         };
@@ -74,7 +75,7 @@ impl Trail {
     }
 
     pub fn edit<T>(&self, change: impl FnOnce(&mut Entry) -> T) -> T {
-        change(&mut lock(&self.entry))
+        change(&mut self.entry.lock())
     }
 
     pub fn set_resource(&self, resource: &str) {
@@ -92,13 +93,13 @@ impl Trail {
     /// it is made, so that the `started` line alone tells what a crash may have left.
     pub fn note_intention(&self, name: &'static str, value: impl ToString) {
         let value = shortened(&value.to_string(), MAX_INTENTION_BYTES);
-        lock(&self.intentions).get_or_insert_default().insert(name, value);
+        self.intentions.lock().get_or_insert_default().insert(name, value);
     }
 
     /// Puts the `started` line on disk. An operation that runs again gets another only if it has
     /// noted new intentions.
     pub(super) async fn start(&self) -> Result<(), AuditError> {
-        let Some(intentions) = lock(&self.intentions).take() else { return Ok(()) };
+        let Some(intentions) = self.intentions.lock().take() else { return Ok(()) };
         self.vouch();
         let started = self.edit(|entry| {
             let mut started = entry.clone();

@@ -4,11 +4,12 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::changes::Tables;
 use super::{Driver, Store, StoreError, Tx};
-use crate::sync::lock;
 
 const CAPACITY_BYTES: usize = 8 << 20;
 /// About what an entry's small parts take.
@@ -84,7 +85,7 @@ impl Store {
             Driver::Postgres(_) => filed == generation,
         };
         {
-            let entries = lock(&cache.entries);
+            let entries = cache.entries.lock();
             if let Some(value) = entries.values.get(&key)
                 && still_holds(entries.generation, entries.tables)
             {
@@ -98,7 +99,7 @@ impl Store {
         let (value, key, tables) = self.look_up(read).await?;
         let bytes = ENTRY_BYTES + (cache.weigh)(&value);
         if bytes < CAPACITY_BYTES / 16 && still_holds(generation, tables) {
-            let mut entries = lock(&cache.entries);
+            let mut entries = cache.entries.lock();
             if !still_holds(entries.generation, entries.tables) {
                 *entries = Entries::empty();
             }

@@ -1,14 +1,15 @@
 //! The pool of connections that read.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::connection::Connection;
 use super::work::{Outcome, Work};
 use super::{Driver, StoreError, Tx};
-use crate::sync::{WaitingRoom, lock};
+use crate::sync::WaitingRoom;
 
 const TURN_WAIT: Duration = Duration::from_secs(10);
 
@@ -42,18 +43,18 @@ impl Readers {
         if self.turns.is_closed() {
             return Err(StoreError::Busy);
         }
-        let idle = lock(&self.idle).pop();
+        let idle = self.idle.lock().pop();
         let connection = idle.map_or_else(|| self.driver.reader(), Ok)?;
         connection.begin_reading()?;
         let outcome = work(&Tx::new(&*connection));
         if connection.roll_back().is_ok() {
-            lock(&self.idle).push(connection);
+            self.idle.lock().push(connection);
         }
         Ok(outcome)
     }
 
     pub fn close(&self) {
         self.turns.close();
-        lock(&self.idle).clear();
+        self.idle.lock().clear();
     }
 }

@@ -14,13 +14,12 @@ use std::os::fd::OwnedFd;
 use std::process::Stdio;
 use std::time::Duration;
 
+pub use process::run;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 use tokio::process::Command;
 use zeroize::Zeroizing;
-
-pub use process::run;
 
 /// The supervisor's `argv[0]`.
 const NAME: &str = "keyward-supervisor";

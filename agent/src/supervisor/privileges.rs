@@ -4,9 +4,9 @@ use std::io;
 use std::os::fd::RawFd;
 
 use anyhow::Context;
+use caps::CapSet;
 use nix::sys::prctl;
 use nix::unistd::{geteuid, setgroups};
-use rustix::thread::{self, CapabilitySet, CapabilitySets};
 
 /// A PKCS#11 module, or whatever started the agent, may have left some without `FD_CLOEXEC`.
 pub fn close_inherited_descriptors() -> io::Result<()> {
@@ -25,12 +25,10 @@ pub fn close_inherited_descriptors() -> io::Result<()> {
 /// to switch a child to `user` and to kill it.
 pub fn withhold(user: Option<(u32, u32)>) -> anyhow::Result<()> {
     // A change of uid clears the ambient set only when it is a change from root.
-    thread::clear_ambient_capability_set().context("cannot clear the ambient capabilities")?;
-    let sets = thread::capabilities(None).context("cannot read the capabilities")?;
-    if !sets.inheritable.is_empty() {
-        let cleared = CapabilitySets { inheritable: CapabilitySet::empty(), ..sets };
+    caps::clear(None, CapSet::Ambient).context("cannot clear the ambient capabilities")?;
+    if !caps::read(None, CapSet::Inheritable).context("cannot read the capabilities")?.is_empty() {
         // systemd's filter may refuse the call. This flag also keeps the set from ever being used.
-        thread::set_capabilities(None, cleared)
+        caps::clear(None, CapSet::Inheritable)
             .or_else(|_| prctl::set_no_new_privs())
             .context("cannot clear the inheritable capabilities")?;
     }

@@ -1,6 +1,7 @@
 //! Bounds the work of one evaluation, which is otherwise a policy's size times the request's.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// A step is about one comparison of two characters.
 const STEPS: usize = 4_000_000;

@@ -13,7 +13,6 @@ use serde_json::{Value, json};
 
 use super::ca::Ca;
 use super::client::{if_found, text};
-
 use super::{Client, Output, input};
 use crate::files::{self, AtomicFile};
 use crate::pki::crl::RevocationReason;

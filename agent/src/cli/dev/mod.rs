@@ -13,12 +13,11 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::Context;
-use serde_json::json;
-use tracing::level_filters::LevelFilter;
-
 use environment::Environment;
 use provision::Saved;
+use serde_json::json;
 use simulator::{Backend, Simulator};
+use tracing::level_filters::LevelFilter;
 
 use super::output::warn;
 use super::runtime::{StopSignals, run_agent};

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, bail, ensure};
+use search::Found;
 use serde_json::json;
 
 use super::Output;
@@ -16,7 +17,6 @@ use crate::files::{self, AtomicFile};
 use crate::keys::CredentialSource;
 use crate::keys::envelope::RecoveryKey;
 use crate::text::{printable, shell_word};
-use search::Found;
 
 /// The name in the unit's `LoadCredential=`.
 const CREDENTIAL: &str = "keyward-pin";
@@ -203,6 +203,6 @@ impl Arguments {
 }
 
 fn host_name() -> String {
-    let system = rustix::system::uname();
-    config::iam_server_id(&system.nodename().to_string_lossy()).unwrap_or_else(|_| "keyward".into())
+    let name = nix::unistd::gethostname().unwrap_or_default();
+    config::iam_server_id(&name.to_string_lossy()).unwrap_or_else(|_| "keyward".into())
 }

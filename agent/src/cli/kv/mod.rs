@@ -7,10 +7,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, bail};
 use clap::Subcommand;
+use remote::{Refused, Remote};
 use serde::Serialize;
 use serde_json::json;
-
-use remote::{Refused, Remote};
 
 use super::output::warn;
 use super::progress::Progress;

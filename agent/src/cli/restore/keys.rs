@@ -173,7 +173,7 @@ async fn record(
     let entry = Entry {
         request_id: crate::random::uuid(),
         caller: format!("arn:aws:iam::{}:root", config.account),
-        source: format!("restore uid={}", rustix::process::getuid().as_raw()),
+        source: format!("restore uid={}", nix::unistd::getuid().as_raw()),
         action: "keyward:RestoreBackup".into(),
         outcome: Outcome::Success,
         details: [

@@ -10,20 +10,19 @@ use std::process::ExitCode;
 
 use anyhow::{Context, bail, ensure};
 use serde_json::json;
+use staging::Staging;
 
 use super::output::warn;
 use super::progress::Progress;
 use super::{Output, runtime};
 use crate::audit::{self, Expectations};
 use crate::backup::{self, Manifest};
-use crate::config::DeviceConfig;
-use crate::config::{Config, DEFAULT_ACCOUNT, DEFAULT_FILE};
+use crate::config::{Config, DEFAULT_ACCOUNT, DEFAULT_FILE, DeviceConfig};
 use crate::keys::envelope::{RecoverySecret, recovery_coverage};
 use crate::keys::{CredentialSource, Driver};
 use crate::services::admin::checkpoints;
 use crate::store::{self, DATABASE_FILE, DataDir, Store};
 use crate::text::printable;
-use staging::Staging;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -119,7 +118,7 @@ fn restore(
     staging.put_in_place()?;
     let is_token = |device: &DeviceConfig| matches!(device.settings.driver, Driver::Pkcs11(_));
     if config.devices.values().any(is_token)
-        && config.data_dir.metadata()?.uid() != rustix::process::geteuid().as_raw()
+        && config.data_dir.metadata()?.uid() != nix::unistd::geteuid().as_raw()
     {
         warn(
             "if the token keeps its objects in files, as SoftHSM does, give the new ones to the agent's user",

@@ -9,16 +9,16 @@ mod unproven;
 mod wrapping_keys;
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Instant;
-
-use tokio::sync::Notify;
 
 pub use cache::CacheSettings;
 use cache::KeyCache;
 pub use data_keys::{Rewrapped, WrappedKey};
+use parking_lot::Mutex;
 pub use recovery::recovery_coverage;
 pub use recovery_key::{RecoveryKey, RecoverySecret};
+use tokio::sync::Notify;
 pub use wrapping_keys::{KeyVersion, NamedKey, Usage};
 
 use super::registry::{Held, Registry};
@@ -27,7 +27,7 @@ use crate::clock::SharedClock;
 use crate::random;
 use crate::secret::Secret;
 use crate::store::{Cache, Store, Tx};
-use crate::sync::{KeyedLocks, lock};
+use crate::sync::KeyedLocks;
 
 pub struct Envelope {
     store: Store,
@@ -128,7 +128,7 @@ impl Envelope {
         let key = DataKey(Secret::random(DataKey::BYTES));
         let mut wrapped = self.wrap(random::ordered_id(), &key, wrapper).await?;
         wrapped.copy = self.recovery_copy(&wrapped.id, &key)?;
-        lock(&self.cache).insert(&wrapped.id, key.clone(), Instant::now());
+        self.cache.lock().insert(&wrapped.id, key.clone(), Instant::now());
         Ok((key, wrapped))
     }
 
@@ -138,7 +138,7 @@ impl Envelope {
             return Ok(key);
         }
         let key = self.unwrap_in_device(stored).await?;
-        lock(&self.cache).insert(&stored.id, key.clone(), Instant::now());
+        self.cache.lock().insert(&stored.id, key.clone(), Instant::now());
         Ok(key)
     }
 
@@ -156,17 +156,17 @@ impl Envelope {
 
     /// Wipes cached keys whose time is up, even if nothing is being read.
     pub fn expire_cache(&self) {
-        lock(&self.cache).evict(Instant::now());
+        self.cache.lock().evict(Instant::now());
         self.unproven.expire(Instant::now());
     }
 
     pub fn clear_cache(&self) {
-        lock(&self.cache).clear();
+        self.cache.lock().clear();
     }
 
     fn cached(&self, stored: &WrappedKey) -> Result<Option<DataKey>, KeyError> {
         stored.wrapper.require_enabled()?;
-        Ok(lock(&self.cache).get(&stored.id, Instant::now()))
+        Ok(self.cache.lock().get(&stored.id, Instant::now()))
     }
 
     async fn with_new_device_key<T: Send + 'static>(

@@ -8,7 +8,6 @@ use tokio_util::sync::CancellationToken;
 use super::{Envelope, KeyVersion, NamedKey, RecoveryKey, RecoverySecret, Rewrapped, WrappedKey};
 use crate::keys::{DataKey, DeviceError, KeyError, KeyId};
 use crate::store::{StoreError, Tx};
-use crate::sync::lock;
 
 const BATCH: u32 = 100;
 const SHARED_RECHECK: SignedDuration = SignedDuration::from_mins(5);
@@ -25,7 +24,7 @@ impl Envelope {
     }
 
     pub fn copying_failure(&self) -> Option<String> {
-        lock(&self.copying_failure).clone()
+        self.copying_failure.lock().clone()
     }
 
     /// New data keys get their copy at once, so one pass after each start is enough, unless another
@@ -35,7 +34,7 @@ impl Envelope {
         let still_holds = |done_at| {
             self.store.shared().is_none() || now.duration_since(done_at).abs() < SHARED_RECHECK
         };
-        if lock(&self.copying_done_at).is_some_and(still_holds) {
+        if self.copying_done_at.lock().is_some_and(still_holds) {
             return Ok(false);
         }
         let recipient = self.recovery_key().map(|key| key.fingerprint.clone());
@@ -58,7 +57,7 @@ impl Envelope {
             );
             has_work = false;
         }
-        *lock(&self.copying_done_at) = (!has_work).then_some(now);
+        *self.copying_done_at.lock() = (!has_work).then_some(now);
         Ok(has_work)
     }
 
@@ -75,9 +74,9 @@ impl Envelope {
             Some(key) => self.copy_all(key, stop).await,
             None => self.erase_copies().await.map(|()| 0),
         };
-        *lock(&self.copying_done_at) =
+        *self.copying_done_at.lock() =
             (outcome.is_ok() && !stop.is_cancelled()).then(|| self.clock.now());
-        *lock(&self.copying_failure) = match &outcome {
+        *self.copying_failure.lock() = match &outcome {
             Ok(0) => None,
             Ok(count) => {
                 Some(format!("{count} data key(s) are damaged, or their wrapping key is lost"))

@@ -4,14 +4,15 @@
 //! signatures cannot keep the device busy, a data key is kept for a moment after one. It is used
 //! only to refuse: a right signature still goes to the device, and no flood can lock its owner out.
 
-use std::sync::Mutex;
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::cache::KeyCache;
 use super::{CacheSettings, Envelope, WrappedKey};
 use crate::keys::{DataKey, DeviceError, KeyError};
 use crate::rate_limit::RateLimit;
-use crate::sync::{KeyedLocks, WaitingRoom, lock};
+use crate::sync::{KeyedLocks, WaitingRoom};
 
 const KEPT: CacheSettings = CacheSettings { capacity: 10_000, lifetime: Duration::from_secs(10) };
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -40,7 +41,7 @@ impl Default for Unproven {
 
 impl Unproven {
     pub fn expire(&self, now: Instant) {
-        lock(&self.failed_checks).evict(now);
+        self.failed_checks.lock().evict(now);
     }
 }
 
@@ -56,25 +57,25 @@ impl Envelope {
         }
         let (unproven, id) = (&self.unproven, stored.id.as_str());
         let check_if_kept = || {
-            let kept = lock(&unproven.failed_checks).get(id, Instant::now());
+            let kept = unproven.failed_checks.lock().get(id, Instant::now());
             kept.map_or(Ok(()), |key| check(&key))
         };
         check_if_kept()?;
         let turn = unproven.waiting.wait(PATIENCE, unproven.one_at_a_time.lock(id)).await;
         let _turn = turn.ok_or(KeyError::Device(DeviceError::Busy))?;
         check_if_kept()?;
-        let failure = lock(&unproven.failed_unwraps).get(id, Instant::now());
+        let failure = unproven.failed_unwraps.lock().get(id, Instant::now());
         if let Some(failure) = failure.filter(|_| !unproven.retries.admit(Instant::now())) {
             return Err(KeyError::Device(failure).into());
         }
         let key = self.unwrap(stored).await.inspect_err(|error| {
             if let KeyError::Device(failure) = error {
-                lock(&unproven.failed_unwraps).insert(id, failure.clone(), Instant::now());
+                unproven.failed_unwraps.lock().insert(id, failure.clone(), Instant::now());
             }
         })?;
-        lock(&unproven.failed_unwraps).remove(id);
+        unproven.failed_unwraps.lock().remove(id);
         check(&key).inspect_err(|_| {
-            lock(&unproven.failed_checks).insert(id, key.clone(), Instant::now());
+            unproven.failed_checks.lock().insert(id, key.clone(), Instant::now());
         })
     }
 }

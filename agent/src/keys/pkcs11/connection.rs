@@ -1,7 +1,6 @@
 //! One login to one token, with its pool of sessions and the handles found through it.
 
 use std::collections::HashMap;
-use std::sync::{Condvar, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::time::Duration;
 
 use cryptoki::context::Pkcs11;
@@ -10,13 +9,13 @@ use cryptoki::object::ObjectHandle;
 use cryptoki::session::{Session, SessionState, UserType};
 use cryptoki::slot::{Slot, TokenInfo};
 use cryptoki::types::RawAuthPin;
+use parking_lot::{Condvar, Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::failure::{Failure, describe, is_absence};
 use super::module::{Epoch, ModuleUse};
 use super::{Pkcs11Settings, Token};
 use crate::keys::login::RejectedPins;
 use crate::keys::{DeviceError, KeyId};
-use crate::sync::lock;
 
 const MAX_CACHED_HANDLES: usize = 4096;
 const SESSION_WAIT: Duration = Duration::from_secs(2);
@@ -78,23 +77,22 @@ impl Connection {
             Failure::Unexplained(cause) => Failure::Lost(cause),
             other => other,
         });
-        lock(&self.idle).push(lease.session);
+        self.idle.lock().push(lease.session);
         self.returned.notify_one();
         outcome
     }
 
     /// A token that allows fewer sessions than there are threads makes them take turns.
     fn session(&self) -> Result<Session, Error> {
-        if let Some(session) = lock(&self.idle).pop() {
+        if let Some(session) = self.idle.lock().pop() {
             return Ok(session);
         }
         // Read-write, because some tokens have no other kind.
         match self.context.open_rw_session_no_drop(self.slot) {
             Err(error @ Error::Pkcs11(RvError::SessionCount, _)) => {
-                let waited =
-                    self.returned
-                        .wait_timeout_while(lock(&self.idle), SESSION_WAIT, |idle| idle.is_empty());
-                waited.unwrap_or_else(PoisonError::into_inner).0.pop().ok_or(error)
+                let mut idle = self.idle.lock();
+                self.returned.wait_while_for(&mut idle, |idle| idle.is_empty(), SESSION_WAIT);
+                idle.pop().ok_or(error)
             }
             outcome => outcome,
         }
@@ -105,7 +103,7 @@ impl Drop for Connection {
     fn drop(&mut self) {
         // After a restart of the module, the same numbers name other sessions.
         if self.epoch.is_current() {
-            lock(&self.idle).drain(..).for_each(|session| drop(session.close()));
+            self.idle.lock().drain(..).for_each(|session| drop(session.close()));
         }
     }
 }
@@ -135,12 +133,12 @@ impl Lease<'_> {
         id: KeyId,
         find: impl FnOnce() -> Result<ObjectHandle, Failure>,
     ) -> Result<ObjectHandle, Failure> {
-        if let Some(handle) = lock(&self.connection.handles).get(&id) {
+        if let Some(handle) = self.connection.handles.lock().get(&id) {
             return Ok(*handle);
         }
         let _searching = self.lock_for_search();
         let handle = find()?;
-        let mut handles = lock(&self.connection.handles);
+        let mut handles = self.connection.handles.lock();
         if handles.len() >= MAX_CACHED_HANDLES {
             handles.clear();
         }
@@ -150,13 +148,13 @@ impl Lease<'_> {
 
     /// Hold this while making or destroying the key `id`.
     pub fn lock_for_change(&self, id: KeyId) -> RwLockWriteGuard<'_, ()> {
-        let guard = self.connection.objects.write().unwrap_or_else(PoisonError::into_inner);
-        lock(&self.connection.handles).remove(&id);
+        let guard = self.connection.objects.write();
+        self.connection.handles.lock().remove(&id);
         guard
     }
 
     fn lock_for_search(&self) -> RwLockReadGuard<'_, ()> {
-        self.connection.objects.read().unwrap_or_else(PoisonError::into_inner)
+        self.connection.objects.read()
     }
 }
 

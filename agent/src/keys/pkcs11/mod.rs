@@ -13,12 +13,13 @@ mod wrapping;
 
 use std::collections::hash_map::{Entry, HashMap};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use connection::{Connection, Lease};
 use failure::Failure;
 use module::{Module, ModuleUse};
+use parking_lot::Mutex;
 pub use uri::TokenUri;
 
 use super::backend::{Backend, Located};
@@ -27,7 +28,6 @@ use super::login::RejectedPins;
 use super::{CredentialSource, DeviceError, KeyId, SigningKey, WrapMethod, WrappingKey};
 use crate::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
 use crate::secret::Secret;
-use crate::sync::lock;
 
 /// A key that is really lost must not keep the module restarting.
 const SECOND_LOOK_INTERVAL: Duration = Duration::from_secs(60);
@@ -139,7 +139,7 @@ impl Token {
     ) -> Result<T, DeviceError> {
         match self.with_session(&work) {
             Err(DeviceError::KeyMissing(id)) if self.settings.is_shared => {
-                let mut looks = lock(&self.second_looks);
+                let mut looks = self.second_looks.lock();
                 looks.retain(|_, time| time.elapsed() < SECOND_LOOK_INTERVAL);
                 if let Entry::Vacant(look) = looks.entry(id) {
                     tracing::debug!(%id, "restarting the PKCS#11 module to look for a key");
@@ -162,7 +162,7 @@ impl Token {
     ) -> Result<T, Failure> {
         let connection = {
             // Held while connecting, so that there is one login at a time.
-            let mut current = lock(&self.connection);
+            let mut current = self.connection.lock();
             match current.take().filter(|connection| connection.is_current()) {
                 Some(connection) => current.insert(connection).clone(),
                 None => current.insert(Arc::new(Connection::open(module, self)?)).clone(),
@@ -170,7 +170,7 @@ impl Token {
         };
         let outcome = connection.run(work);
         if matches!(outcome, Err(Failure::Lost(_))) {
-            lock(&self.connection).take_if(|current| Arc::ptr_eq(current, &connection));
+            self.connection.lock().take_if(|current| Arc::ptr_eq(current, &connection));
         }
         outcome
     }

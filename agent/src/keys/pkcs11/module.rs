@@ -2,17 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use cryptoki::context::{CInitializeArgs, CInitializeFlags, Pkcs11};
 use cryptoki::error::{Error, RvError};
-use parking_lot::{RwLock, RwLockReadGuard};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use super::failure::describe;
 use crate::keys::DeviceError;
-use crate::sync::lock;
 
 /// A restart disturbs the module's other tokens, so an absent one must not cause a stream of them.
 const RESTART_INTERVAL: Duration = Duration::from_secs(2);
@@ -59,7 +58,7 @@ pub struct Epoch {
 impl Module {
     pub fn at(path: &Path) -> Self {
         let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-        let mut libraries = lock(&LIBRARIES);
+        let mut libraries = LIBRARIES.lock();
         let (users, library) = libraries
             .entry(path.clone())
             .or_insert_with(|| (0, Arc::new(Library { path, ..Library::default() })));
@@ -81,7 +80,7 @@ impl Module {
 
 impl Drop for Module {
     fn drop(&mut self) {
-        let mut libraries = lock(&LIBRARIES);
+        let mut libraries = LIBRARIES.lock();
         if let Some((users, library)) = libraries.get_mut(&self.0.path) {
             *users -= 1;
             if *users == 0 {
@@ -101,7 +100,7 @@ impl ModuleUse<'_> {
     }
 
     pub fn restart_unless_recent(self) -> bool {
-        let tried_at = *lock(&self.library.restart_tried_at);
+        let tried_at = *self.library.restart_tried_at.lock();
         tried_at.is_none_or(|time| time.elapsed() >= RESTART_INTERVAL) && self.restart()
     }
 
@@ -121,15 +120,15 @@ impl Epoch {
 
 impl Library {
     fn restart(&self, epoch: &Epoch) -> bool {
-        let waits = lock(&self.waited_in_vain_at).is_none_or(|time| time.elapsed() >= IMPATIENCE);
+        let waits = self.waited_in_vain_at.lock().is_none_or(|time| time.elapsed() >= IMPATIENCE);
         let mut state =
             if waits { self.state.try_write_for(RESTART_PATIENCE) } else { self.state.try_write() };
         if waits && state.is_none() {
-            *lock(&self.waited_in_vain_at) = Some(Instant::now());
+            *self.waited_in_vain_at.lock() = Some(Instant::now());
         }
         if epoch.is_current() {
             state.iter_mut().for_each(|state| self.finalize(state));
-            *lock(&self.restart_tried_at) = Some(Instant::now());
+            *self.restart_tried_at.lock() = Some(Instant::now());
         }
         !epoch.is_current()
     }
@@ -183,9 +182,9 @@ mod tests {
         let hanging_call = library.state.read();
         assert!(!library.restart(&epoch));
         assert!(epoch.is_current() && library.state.try_read().is_some());
-        let waited_at = *lock(&library.waited_in_vain_at);
+        let waited_at = *library.waited_in_vain_at.lock();
         assert!(waited_at.is_some() && !library.restart(&epoch));
-        assert_eq!(*lock(&library.waited_in_vain_at), waited_at);
+        assert_eq!(*library.waited_in_vain_at.lock(), waited_at);
         drop(hanging_call);
         assert!(library.restart(&epoch) && !epoch.is_current());
     }

@@ -15,17 +15,15 @@ pub mod workload;
 
 use std::collections::HashSet;
 use std::path::Path;
-use std::sync::Mutex;
-
-use tss_esapi::TctiNameConf;
-use tss_esapi::constants::Tss2ResponseCodeKind as Code;
-use tss_esapi::constants::tss::TPM2_RH_OWNER;
-
-use tss_esapi::interface_types::algorithm::HashingAlgorithm;
 
 pub use blob::KeyBlob;
 use connection::Connection;
 use failure::Failure;
+use parking_lot::Mutex;
+use tss_esapi::TctiNameConf;
+use tss_esapi::constants::Tss2ResponseCodeKind as Code;
+use tss_esapi::constants::tss::TPM2_RH_OWNER;
+use tss_esapi::interface_types::algorithm::HashingAlgorithm;
 use workload::TpmKey;
 
 use super::backend::{Backend, Located};
@@ -35,7 +33,6 @@ use super::{CredentialSource, DataKey, DeviceError, KeyId, SigningKey, WrapMetho
 use crate::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
 use crate::random;
 use crate::secret::Secret;
-use crate::sync::lock;
 
 const SALT_BYTES: usize = 32;
 const HAS_PASSWORD: &str = "a key with a password cannot be adopted";
@@ -99,7 +96,7 @@ impl Tpm {
         &self,
         work: impl Fn(&mut Connection) -> Result<T, Failure>,
     ) -> Result<T, DeviceError> {
-        let mut current = lock(&self.connection);
+        let mut current = self.connection.lock();
         let mut attempt = || {
             let mut connection = current.take().map_or_else(|| Connection::open(self), Ok)?;
             let outcome = work(&mut connection);
@@ -169,7 +166,7 @@ impl Backend for Tpm {
         self.with_connection(|connection| {
             let handle = connection.load(key.id, &key.blob)?;
             let name = connection.context.tr_get_name(handle.into())?.value().to_vec();
-            if lock(&self.keys_with_password).contains(&name) {
+            if self.keys_with_password.lock().contains(&name) {
                 return Err(DeviceError::Locked(HAS_PASSWORD.into()).into());
             }
             match signing::sign(&mut connection.context, handle, algorithm, digest) {
@@ -177,7 +174,7 @@ impl Backend for Tpm {
                 Err(error)
                     if matches!(failure::code(error), Some(Code::AuthFail | Code::BadAuth)) =>
                 {
-                    lock(&self.keys_with_password).insert(name);
+                    self.keys_with_password.lock().insert(name);
                     Err(DeviceError::Locked(HAS_PASSWORD.into()).into())
                 }
                 outcome => signing::encoded(outcome, algorithm),

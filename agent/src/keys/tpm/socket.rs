@@ -8,12 +8,10 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
 
 use nix::sys::stat::{Mode, fchmod};
 use nix::sys::termios::{SetArg, cfmakeraw, tcgetattr, tcsetattr};
-
-use crate::sync::lock;
+use parking_lot::Mutex;
 
 const HEADER_BYTES: usize = 10;
 const MAX_MESSAGE_BYTES: usize = 4096;
@@ -25,7 +23,7 @@ const FAILURE: [u8; HEADER_BYTES] = [0x80, 1, 0, 0, 0, 10, 0, 0, 1, 1];
 static DEVICES: Mutex<BTreeMap<PathBuf, PathBuf>> = Mutex::new(BTreeMap::new());
 
 pub fn device_for(socket: &Path) -> io::Result<PathBuf> {
-    Ok(match lock(&DEVICES).entry(socket.to_owned()) {
+    Ok(match DEVICES.lock().entry(socket.to_owned()) {
         Entry::Occupied(known) => known.get().clone(),
         Entry::Vacant(place) => place.insert(start_relay(socket.to_owned())?).clone(),
     })

@@ -15,7 +15,6 @@ use tss_esapi::structures::{EccScheme, Public};
 
 use super::failure::{Failure, code};
 use super::key_file::KeyFile;
-
 use super::{TpmSettings, connection, signing, socket, templates};
 use crate::keys::DeviceError;
 use crate::keys::workload::{Access, Prompt, plain_algorithm, resized_digest};

@@ -8,7 +8,6 @@ mod passwords;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
-
 pub use file::{FileKey, read_bundle};
 pub use passwords::{Passwords, Prompt};
 

@@ -2,14 +2,13 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::Mutex;
 
 use anyhow::{Context, bail};
+use parking_lot::Mutex;
 
 use crate::keys::login::RejectedPins;
 use crate::pki::algorithm::Hash;
 use crate::secret::Secret;
-use crate::sync::lock;
 
 const TRIES_AT_THE_TERMINAL: usize = 2;
 
@@ -49,10 +48,10 @@ impl Passwords {
         mut attempt: impl FnMut(&Secret) -> anyhow::Result<Option<T>>,
     ) -> anyhow::Result<T> {
         let Prompt { what, given, lockable } = prompt;
-        let Some(known) = given.cloned().or_else(|| lock(&self.accepted).remove(what)) else {
+        let Some(known) = given.cloned().or_else(|| self.accepted.lock().remove(what)) else {
             return self.ask(what, attempt);
         };
-        let mut rejected = lock(&self.rejected);
+        let mut rejected = self.rejected.lock();
         let guard = lockable.map(|identity| {
             &*rejected
                 .entry(what.to_owned())
@@ -61,7 +60,7 @@ impl Passwords {
         guard.map_or(Ok(()), |guard| guard.check(&known))?;
         match (attempt(&known).transpose(), guard) {
             (Some(outcome), _) => {
-                lock(&self.accepted).insert(what.to_owned(), known);
+                self.accepted.lock().insert(what.to_owned(), known);
                 outcome
             }
             (None, Some(guard)) => Err(guard.record(&known, &format!("{what} is wrong")).into()),
@@ -71,7 +70,7 @@ impl Passwords {
 
     /// The one that last worked.
     pub fn accepted(&self, what: &str) -> Option<Secret> {
-        lock(&self.accepted).get(what).cloned()
+        self.accepted.lock().get(what).cloned()
     }
 
     fn ask<T>(
@@ -90,7 +89,7 @@ impl Passwords {
             let typed =
                 Secret::from(typed.with_context(|| format!("cannot ask for {what}"))?.into_bytes());
             if let Some(value) = attempt(&typed)? {
-                lock(&self.accepted).insert(what.to_owned(), typed);
+                self.accepted.lock().insert(what.to_owned(), typed);
                 return Ok(value);
             }
         }

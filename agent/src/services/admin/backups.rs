@@ -5,8 +5,10 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::Checkpoints;
 use crate::audit::{self, Segments};
@@ -14,7 +16,6 @@ use crate::aws::ApiError;
 use crate::aws::constraints::{Blob, Empty, Epoch, Text};
 use crate::services::{Call, Core, Resource};
 use crate::store::DATABASE_FILE;
-use crate::sync::lock;
 
 const PIECE_BYTES: usize = 1 << 20;
 const MAX_OPEN: usize = 2;
@@ -63,7 +64,7 @@ impl Backups {
     pub(super) async fn create(&self, call: &Call, _: Empty) -> Result<Created, ApiError> {
         call.authorize(&Resource::any()).await?;
         let _creating = self.creating.lock().await;
-        if lock(&self.open).len() >= MAX_OPEN {
+        if self.open.lock().len() >= MAX_OPEN {
             return Err(ApiError::new(
                 "LimitExceededException",
                 "two backups are under way; an abandoned one ends after two minutes",
@@ -85,7 +86,7 @@ impl Backups {
             .collect();
         let id = crate::random::uuid();
         call.trail.note("backup", &id);
-        lock(&self.open).insert(
+        self.open.lock().insert(
             id.clone(),
             Open { owner: call.caller.id.clone(), parts: parts.into(), used_at: Instant::now() },
         );
@@ -113,19 +114,19 @@ impl Backups {
 
     pub(super) async fn delete(&self, call: &Call, request: Named) -> Result<Empty, ApiError> {
         self.authorized(call, &request.id).await?;
-        lock(&self.open).remove(&*request.id);
+        self.open.lock().remove(&*request.id);
         Ok(Empty {})
     }
 
     pub async fn drop_abandoned(&self) -> Result<(), ApiError> {
-        lock(&self.open).retain(|_, open| open.used_at.elapsed() < IDLE_LIMIT);
+        self.open.lock().retain(|_, open| open.used_at.elapsed() < IDLE_LIMIT);
         Ok(())
     }
 
     async fn authorized(&self, call: &Call, id: &str) -> Result<Arc<[Part]>, ApiError> {
         call.trail.note("backup", id);
         call.authorize(&Resource::any()).await?;
-        let mut all = lock(&self.open);
+        let mut all = self.open.lock();
         let open = all.get_mut(id).filter(|open| open.owner == call.caller.id);
         let open = open.ok_or_else(|| {
             ApiError::not_found("there is no such backup; the agent may have restarted")

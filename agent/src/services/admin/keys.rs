@@ -3,11 +3,10 @@
 use jiff::Timestamp;
 
 use super::{Admin, wire};
-use crate::aws::ApiError;
 use crate::aws::arn::Arn;
 use crate::aws::constraints::{Empty, Epoch};
 use crate::aws::paging::Page;
-use crate::aws::tags;
+use crate::aws::{ApiError, tags};
 use crate::keys::Device;
 use crate::keys::envelope::NamedKey;
 use crate::services::private_ca::Overview;

@@ -12,11 +12,10 @@ pub mod wire;
 
 use std::sync::Arc;
 
-use tokio_util::sync::CancellationToken;
-
 pub use backups::Backups;
 pub use checkpoints::Checkpoints;
 pub use keys::{find_key, key_arn, new_key};
+use tokio_util::sync::CancellationToken;
 
 use super::{Api, Core};
 

@@ -5,10 +5,9 @@ use crate::auth::credentials::{self, AccessKey};
 use crate::auth::policy::PolicyKind;
 use crate::auth::tokens::{Holder, Lifetime, Token};
 use crate::auth::users::{self, User};
-use crate::aws::ApiError;
 use crate::aws::constraints::{Empty, Epoch, SecretText};
 use crate::aws::paging::Page;
-use crate::aws::tags;
+use crate::aws::{ApiError, tags};
 use crate::services::{Attributes, Call, Resource};
 use crate::store::Tx;
 

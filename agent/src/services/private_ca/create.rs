@@ -10,7 +10,6 @@ use crate::keys::Device;
 use crate::keys::registry::Held;
 use crate::pki::csr::Csr;
 use crate::pki::pem::{self, Label};
-
 use crate::services::{Call, Resource};
 
 /// On a new CA, this tag names the device for its key.

@@ -2,11 +2,12 @@
 
 use std::collections::HashMap;
 use std::io::Write;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use jiff::Timestamp;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
@@ -21,7 +22,7 @@ use crate::pki::certificate::Certificate;
 use crate::pki::crl::CrlDraft;
 use crate::services::Call;
 use crate::store::{StoreError, Tx};
-use crate::sync::{KeyedLocks, WaitingRoom, lock};
+use crate::sync::{KeyedLocks, WaitingRoom};
 use crate::text::printable;
 use crate::{clock, files};
 
@@ -44,8 +45,8 @@ pub struct Crls {
 
 impl Crls {
     pub(super) fn forget(&self) {
-        lock(&self.latest).clear();
-        lock(&self.failed_at).clear();
+        self.latest.lock().clear();
+        self.failed_at.lock().clear();
     }
 }
 
@@ -79,11 +80,11 @@ impl PrivateCa {
             .wait(FETCH_PATIENCE, self.crls.signing.lock(id))
             .await
             .ok_or_else(|| not_now("the device is slow"))?;
-        if lock(&self.crls.failed_at).get(id).is_some_and(|time| time.elapsed() < FETCH_PATIENCE) {
+        if self.crls.failed_at.lock().get(id).is_some_and(|time| time.elapsed() < FETCH_PATIENCE) {
             return Err(not_now("the last attempt failed"));
         }
         self.sign_if_stale(id).await.inspect_err(|_| {
-            lock(&self.crls.failed_at).insert(id.to_owned(), Instant::now());
+            self.crls.failed_at.lock().insert(id.to_owned(), Instant::now());
         })
     }
 
@@ -91,11 +92,11 @@ impl PrivateCa {
         let now = self.core.clock.now();
         // Plans that were made while the clock was ahead would be kept waiting. A new leader
         // fills its own buckets.
-        let (last_pass, term) = (lock(&self.crls.last_pass).clone(), self.core.leadership.term());
+        let (last_pass, term) = (self.crls.last_pass.lock().clone(), self.core.leadership.term());
         if last_pass.is_none_or(|(time, term)| now < time || term.is_cancelled()) {
             self.core.store.write(crls::make_all_due).await?;
         }
-        *lock(&self.crls.last_pass) = Some((now, term.clone()));
+        *self.crls.last_pass.lock() = Some((now, term.clone()));
         let (mut outcome, started) = (Ok(()), Instant::now());
         let due = self.core.store.read(move |tx| crls::due(tx, now)).await?;
         for id in due.into_iter().take_while(|_| !term.is_cancelled()) {
@@ -224,7 +225,7 @@ impl PrivateCa {
     /// The CRL with this number, or a later one.
     async fn crl_bytes(&self, id: &str, number: i64) -> Result<Bytes, ApiError> {
         if let Some((_, der)) =
-            lock(&self.crls.latest).get(id).filter(|(cached, _)| *cached >= number)
+            self.crls.latest.lock().get(id).filter(|(cached, _)| *cached >= number)
         {
             return Ok(der.clone());
         }
@@ -236,7 +237,7 @@ impl PrivateCa {
             .await?
             .ok_or_else(|| ApiError::not_found("the CA has been removed"))?;
         let der = Bytes::from(der);
-        lock(&self.crls.latest).insert(id.to_owned(), (number, der.clone()));
+        self.crls.latest.lock().insert(id.to_owned(), (number, der.clone()));
         Ok(der)
     }
 

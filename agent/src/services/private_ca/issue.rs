@@ -6,6 +6,7 @@ use const_oid::db::rfc4519;
 use jiff::{SignedDuration, Timestamp};
 
 use super::errors::{invalid_state, no_such_authority};
+use super::order::Order;
 use super::queries::certificates::{self, Record, Recorded};
 use super::queries::idempotency::Idempotency;
 use super::wire::{self, AuthorityType, ReturnValues, Status, UsageMode};
@@ -13,8 +14,6 @@ use super::{Authority, PrivateCa, VALIDATION};
 use crate::aws::ApiError;
 use crate::aws::constraints::{Blob, Number};
 use crate::clock;
-
-use super::order::Order;
 use crate::pki::chain::Chain;
 use crate::pki::draft::{Draft, Pointers, Refusal};
 use crate::pki::signed::Unsigned;

@@ -1,11 +1,11 @@
 //! The OCSP responder. Every answer reads the status afresh; only signatures are cached.
 
-use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use const_oid::db::rfc5280;
 use jiff::{SignedDuration, Timestamp};
+use parking_lot::Mutex;
 
 use super::ocsp_cache::{Answer, Answers, BACKDATING, REUSE};
 use super::queries::certificates;
@@ -18,7 +18,7 @@ use crate::pki::extension::Extension;
 use crate::pki::ocsp::{self, CertId, Draft, Refusal, Request};
 use crate::rate_limit::RateLimit;
 use crate::store::{StoreError, Tx};
-use crate::sync::{WaitingRoom, lock};
+use crate::sync::WaitingRoom;
 
 const LIFETIME: SignedDuration = SignedDuration::from_mins(60);
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -100,17 +100,19 @@ impl PrivateCa {
         }
         let [(id, revocation)] = &statuses.answers[..] else { return Err(Refusal::TryLater) };
         let is_revoked = revocation.is_some();
-        let cached = |max_age| lock(&self.ocsp.cache).get(&id.der, is_revoked, max_age, now);
+        let cached = |max_age| self.ocsp.cache.lock().get(&id.der, is_revoked, max_age, now);
         let sign = async {
             let _turn = self.ocsp.turn().await?;
             if let Some(der) = cached(REUSE) {
                 return Some(der);
             }
-            if !lock(&self.ocsp.cache).make_room(&id.der, now) {
+            if !self.ocsp.cache.lock().make_room(&id.der, now) {
                 return self.ocsp.for_unique.spend(self.sign_ocsp(&statuses, None, now)).await;
             }
             let der = self.ocsp.for_reusable.spend(self.sign_ocsp(&statuses, None, now)).await?;
-            lock(&self.ocsp.cache)
+            self.ocsp
+                .cache
+                .lock()
                 .offer(&id.der, Answer { is_revoked, produced_at: now, der: der.clone() });
             Some(der)
         };

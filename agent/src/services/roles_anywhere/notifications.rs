@@ -1,8 +1,7 @@
 //! Notification settings, and the notices of expiry that go to the log and the metrics.
 
-use std::sync::Mutex;
-
 use jiff::Timestamp;
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::records::Record;
@@ -16,7 +15,6 @@ use crate::clock;
 use crate::metrics::Exposition;
 use crate::services::{Call, Resource};
 use crate::store::{StoreError, Tx};
-use crate::sync::lock;
 use crate::text::printable;
 
 const DEFAULT_DAYS: i64 = 45;
@@ -46,7 +44,7 @@ impl RolesAnywhere {
                 put(&mut record.content, request.notification_settings.0)
             })
             .await;
-        lock(&self.notices.0).take();
+        self.notices.0.lock().take();
         reply
     }
 
@@ -69,10 +67,10 @@ impl RolesAnywhere {
     /// Once a day.
     pub async fn log_notices(&self) -> Result<(), ApiError> {
         let now = self.core.clock.now();
-        if lock(&self.notices.0).is_some_and(|last| now < clock::add(last, clock::days(1))) {
+        if self.notices.0.lock().is_some_and(|last| now < clock::add(last, clock::days(1))) {
             return Ok(());
         }
-        *lock(&self.notices.0) = Some(now);
+        *self.notices.0.lock() = Some(now);
         for Due { anchor_id, event, certificates } in self.due().await? {
             for (subject, end) in certificates.iter().take(MAX_LOGGED) {
                 tracing::warn!(%event, trust_anchor = anchor_id, of = certificates.len(), "the certificate of {} expires at {end:.0}", printable(subject));

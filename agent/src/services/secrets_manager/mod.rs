@@ -197,7 +197,7 @@ impl SecretsManager {
 
     fn arn_of(&self, region: &str, name: &str, suffix: &str) -> String {
         let resource = ["secret:", name, "-", suffix].concat();
-        crate::text::line(Arn::new(API.service, region, &self.core.account, &resource))
+        Arn::new(API.service, region, &self.core.account, &resource).to_string()
     }
 
     /// The reply that most operations start from.

@@ -13,8 +13,9 @@ use super::tokens::auth_reply;
 use crate::auth::sigv4::SignedRequest;
 use crate::auth::tokens::{Lifetime, PresentedToken, Token};
 use crate::auth::{AuthError, Signer};
+use crate::aws::ApiError;
 use crate::aws::arn::is_region;
-use crate::aws::{ApiError, rest_protocol};
+use crate::query;
 use crate::services::{Call, Resource};
 
 pub const PATH: &str = "/v1/auth/aws/login";
@@ -46,7 +47,7 @@ pub fn enclosed_request(request: &Request) -> Result<(Parts, Vec<u8>), ApiError>
         decoded("iam_request_body")?,
         decoded("iam_request_headers")?,
     );
-    let mut form: Vec<_> = rest_protocol::query(&String::from_utf8_lossy(&body))
+    let mut form: Vec<_> = query::pairs(&String::from_utf8_lossy(&body))
         .map(|(name, value)| format!("{name}={value}"))
         .collect();
     form.sort();

@@ -14,7 +14,7 @@ use super::{Kv, Mount, Target};
 use crate::aws::ApiError;
 use crate::secret::Secret;
 use crate::services::Call;
-use crate::store::Tx;
+use crate::store::{Cache, Tx};
 
 pub const SCHEMA: Schema = Schema {
     tells_create_from_update: true,
@@ -26,6 +26,14 @@ const SUBKEYS_SCHEMA: Schema =
 const DESCRIPTION_BYTES: usize = 512;
 /// So that patches cannot grow a value without end.
 const MAX_PATCHED_BYTES: usize = 8 << 20;
+
+/// By the key's id, and the number of the version if a read names one.
+pub type VersionCache = Cache<(String, Option<i64>), (Key, (Version, Vec<u8>))>;
+
+pub fn weight((key, (_, sealed)): &(Key, (Version, Vec<u8>))) -> usize {
+    let custom = key.metadata.custom.iter().map(|(name, value)| name.len() + value.len());
+    key.path.len() + sealed.len() + custom.sum::<usize>()
+}
 
 /// A version that exists. Its data is missing if it is deleted or destroyed.
 struct Found {
@@ -165,18 +173,11 @@ impl Kv {
         // First, so that no large value waits in memory for the device.
         let sealer = self.sealer(located, wrapped).await;
         let wanted = fields.integer("version").filter(|number| *number > 0);
-        let stored;
-        let (key, (version, sealed)) = match &target.current {
-            Some(current) if wanted.is_none_or(|wanted| wanted == current.0.number) => {
-                (located, current)
-            }
-            _ => {
-                let (mount, located) = (target.mount.clone(), located.clone());
-                let read = move |tx: &Tx<'_>| load_version(tx, &mount, &located, wanted);
-                stored = self.core.store.read(read).await?;
-                (&stored.0, &stored.1)
-            }
-        };
+        let (mount, located) = (target.mount.clone(), located.clone());
+        let cache_key = (located.id.clone(), wanted);
+        let load = move |tx: &Tx<'_>, _: &_| load_version(tx, &mount, &located, wanted);
+        let stored = self.core.store.cached(&self.versions, cache_key, load).await?;
+        let (key, (version, sealed)) = &*stored;
         call.trail.note("version", version.number);
         call.make_room_for_reply(sealed.len() + DESCRIPTION_BYTES)?;
         let data = match version.is_readable(self.core.clock.now()) {

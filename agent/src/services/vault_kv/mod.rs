@@ -19,8 +19,7 @@ mod tokens;
 use std::sync::Arc;
 
 use hyper::StatusCode;
-
-use key::{Key, Sealer, Version};
+use key::{Key, Sealer};
 use mounts::Mount;
 use protocol::{Operation, Reply, Request, errors};
 
@@ -36,6 +35,7 @@ pub struct Kv {
     core: Arc<Core>,
     /// By the path of a read.
     located: Cache<String, Located>,
+    versions: data::VersionCache,
 }
 
 /// Without an endpoint, the target's path is all that follows the mount's.
@@ -59,8 +59,6 @@ struct Target {
     mount: Mount,
     path: String,
     existing: Option<(Key, WrappedKey)>,
-    /// Its current version with the sealed data, if that is small and likely to be wanted.
-    current: Option<(Version, Vec<u8>)>,
 }
 
 /// A key to write to, which may be new.
@@ -73,7 +71,7 @@ struct Writable {
 
 impl Kv {
     pub fn new(core: Arc<Core>) -> Self {
-        Self { core, located: Cache::new(weight) }
+        Self { core, located: Cache::new(weight), versions: Cache::new(data::weight) }
     }
 
     pub async fn handle(&self, call: &Call, request: &Request) -> Result<Reply, ApiError> {
@@ -96,10 +94,7 @@ impl Kv {
         let path = request.path.clone();
         let found = match request.operation {
             Operation::Read => {
-                self.core
-                    .store
-                    .cached(&self.located, path, |tx, path| locate_with_data(tx, path))
-                    .await?
+                self.core.store.cached(&self.located, path, |tx, path| locate(tx, path)).await?
             }
             _ => self.core.store.look_up(move |tx| locate(tx, &path)).await?.into(),
         };
@@ -114,17 +109,12 @@ impl Kv {
         };
         call.authorize_as(action, &Resource::default().named(&request.path)).await?;
 
-        // The commonest request makes no copy of the cached rows.
-        if let (Some((Some(Endpoint::Data), target)), Operation::Read) =
-            (&*found, request.operation)
-        {
-            return self.read_data(call, request, target).await;
-        }
         let (endpoint, target) =
             Arc::unwrap_or_clone(found).ok_or_else(|| errors::no_route(&request.path))?;
         match (endpoint, request.operation) {
             (None, _) if target.path == "config" => self.handle_config(request, target.mount).await,
             (None, _) => Ok(invalid_path(request, &target.path)),
+            (Some(Endpoint::Data), Operation::Read) => self.read_data(call, request, &target).await,
             (Some(Endpoint::Data), Operation::Write) => {
                 self.write_data(call, request, target).await
             }
@@ -205,26 +195,15 @@ impl Writable {
     }
 }
 
-fn locate_with_data(tx: &Tx<'_>, path: &str) -> Result<Located, StoreError> {
-    let mut found = locate(tx, path)?;
-    if let Some((Some(Endpoint::Data), Target { existing: Some((key, _)), current, .. })) =
-        &mut found
-    {
-        *current = queries::versions::current_if_small(tx, key)?;
-    }
-    Ok(found)
-}
-
 fn weight(located: &Located) -> usize {
-    let Some((_, Target { path, existing, current, mount })) = located else {
+    let Some((_, Target { path, existing, mount })) = located else {
         return protocol::MAX_PATH_BYTES;
     };
     let custom = existing
         .iter()
         .flat_map(|(key, _)| &key.metadata.custom)
         .map(|(name, value)| name.len() + value.len());
-    3 * (mount.path.len() + path.len())
-        + custom.chain(current.iter().map(|(_, sealed)| sealed.len())).sum::<usize>()
+    3 * (mount.path.len() + path.len()) + custom.sum::<usize>()
 }
 
 fn locate(tx: &Tx<'_>, path: &str) -> Result<Located, StoreError> {
@@ -233,10 +212,7 @@ fn locate(tx: &Tx<'_>, path: &str) -> Result<Located, StoreError> {
     let Some((Ok(endpoint), key_path)) =
         rest.split_once('/').map(|(name, key_path)| (name.parse(), key_path))
     else {
-        return Ok(Some((
-            None,
-            Target { path: rest.to_owned(), mount, existing: None, current: None },
-        )));
+        return Ok(Some((None, Target { path: rest.to_owned(), mount, existing: None })));
     };
     Ok(Some((Some(endpoint), Target::find(tx, mount, key_path)?)))
 }
@@ -245,7 +221,7 @@ impl Target {
     fn find(tx: &Tx<'_>, mount: Mount, path: &str) -> Result<Self, StoreError> {
         let existing = Key::find(tx, &mount, path)?
             .map(|key| WrappedKey::load(tx, &key.data_key_id).map(|wrapped| (key, wrapped)));
-        Ok(Self { mount, path: path.to_owned(), existing: existing.transpose()?, current: None })
+        Ok(Self { mount, path: path.to_owned(), existing: existing.transpose()? })
     }
 }
 

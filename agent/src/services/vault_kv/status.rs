@@ -13,9 +13,9 @@ pub const PATHS: [&str; 4] =
 /// An agent whose device or database does not work shows as sealed.
 pub fn report(path: &str, query: Option<&str>, works: bool, now: Timestamp) -> (StatusCode, Value) {
     let chosen = |name: &str| {
-        query?
-            .split('&')
-            .find_map(|pair| pair.strip_prefix(name)?.parse().ok())
+        crate::query::raw_pairs(query?)
+            .filter(|(given, _)| *given == name)
+            .find_map(|(_, value)| value.parse().ok())
             .filter(|status: &StatusCode| status.as_u16() >= 200)
     };
     let body = match path.rsplit('/').next() {
@@ -27,9 +27,9 @@ pub fn report(path: &str, query: Option<&str>, works: bool, now: Timestamp) -> (
         }),
         _ => {
             let status = if works {
-                chosen("activecode=").unwrap_or(StatusCode::OK)
+                chosen("activecode").unwrap_or(StatusCode::OK)
             } else {
-                chosen("sealedcode=").unwrap_or(StatusCode::SERVICE_UNAVAILABLE)
+                chosen("sealedcode").unwrap_or(StatusCode::SERVICE_UNAVAILABLE)
             };
             return (
                 status,

@@ -6,7 +6,6 @@ use serde_json::{Map, Value, json};
 use super::Kv;
 use super::protocol::errors::{bad_request, unsupported_operation, unsupported_path};
 use super::protocol::{ACTIONS, Kind, Operation, Reply, Request, Schema, clean_path, duration};
-
 use crate::auth::tokens::PresentedToken;
 use crate::aws::ApiError;
 use crate::clock;

@@ -14,7 +14,6 @@ use crate::random;
 use crate::store::connection::{Connection, Visit};
 use crate::store::membership::Membership;
 use crate::store::{Param, StoreError, Tx, migrations};
-use crate::sync::lock;
 
 const MAX_STATEMENTS: usize = 512;
 
@@ -111,7 +110,7 @@ impl Postgres {
     ) -> Result<(Statement, Vec<Wire<'a>>), StoreError> {
         let (session, values): (_, Vec<_>) =
             (self.session()?, params.iter().map(|param| Wire(Param::value(*param))).collect());
-        let mut statements = lock(&session.statements);
+        let mut statements = session.statements.lock();
         if let Some(statement) =
             statements.get(sql).filter(|known| known.params().len() == values.len())
         {

@@ -1,8 +1,8 @@
 //! One session with the server, driven by whichever thread is using it.
 
 use std::collections::HashMap;
-use std::sync::Mutex;
 
+use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 use tokio_postgres::{Client, Statement};
 

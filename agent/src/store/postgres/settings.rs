@@ -44,13 +44,11 @@ impl PostgresSettings {
         }
         let (address, query) = url.split_once('?').unwrap_or((url, ""));
         let (mut mode, mut root, mut others) = (None, None, Vec::new());
-        for option in query.split('&').filter(|option| !option.is_empty()) {
-            match option.split_once('=') {
-                Some(("sslmode", value)) => mode = Some(value),
-                Some(("sslrootcert", value)) => {
-                    root = Some(percent_decode_str(value).decode_utf8_lossy())
-                }
-                _ => others.push(option),
+        for (name, value) in crate::query::raw_pairs(query) {
+            match name {
+                "sslmode" => mode = Some(value),
+                "sslrootcert" => root = Some(percent_decode_str(value).decode_utf8_lossy()),
+                _ => others.push(format!("{name}={value}")),
             }
         }
         let mut config: Config =

@@ -3,7 +3,6 @@ use jiff::Timestamp;
 use crate::auth::policy::{Policy, PolicyKind};
 use crate::auth::roles::stored_policy;
 use crate::keys::{KeyId, SigningKey, registry};
-use crate::memo::Memo;
 use crate::pki::chain::Chain;
 use crate::services::Attributes;
 use crate::services::private_ca::Authority;
@@ -142,10 +141,7 @@ impl Authority {
     }
 
     fn read(tx: &Tx<'_>, row: &Row<'_>) -> Result<Self, StoreError> {
-        static PARSED: Memo<Chain> = Memo::new();
-        let chain = row
-            .get::<Option<String>>("chain")?
-            .map(|pem| PARSED.get(pem.as_bytes(), || Chain::from_stored(&pem)));
+        let chain = row.get::<Option<String>>("chain")?.map(|pem| Chain::from_stored(&pem));
         Ok(Self {
             id: row.get("id")?,
             region: row.get("region")?,

@@ -4,7 +4,6 @@ use super::{order, replicas};
 use crate::auth::policy::{Policy, PolicyKind};
 use crate::auth::roles::stored_policy;
 use crate::auth::sessions;
-
 use crate::services::secrets_manager::Secret;
 use crate::services::secrets_manager::rotation::Rotation;
 use crate::store::{Json, Row, StoreError, Tx};

@@ -13,9 +13,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use tokio::sync::Notify;
-
 pub use peer::Peer;
+use tokio::sync::Notify;
 
 use super::errors::invalid_request;
 use super::queries::replicas::{self, Replica};

@@ -5,9 +5,8 @@ use std::collections::HashMap;
 use jiff::SignedDuration;
 
 use super::messages::{DeleteReplica, PutReplica, Receipt, VersionCopy, VersionName};
-use crate::aws::ApiError;
 use crate::aws::constraints::{List, Number, SecretBlob, Text};
-use crate::aws::tags;
+use crate::aws::{ApiError, tags};
 use crate::clock;
 use crate::http_client::Connection;
 use crate::services::Call;

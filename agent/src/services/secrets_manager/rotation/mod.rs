@@ -7,15 +7,15 @@ mod schedule;
 mod state;
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::{Arc, Mutex};
-
-use tokio::sync::Notify;
-use tokio_util::sync::CancellationToken;
+use std::sync::Arc;
 
 pub use function::Function;
+use parking_lot::Mutex;
 pub use schedule::Schedule;
 pub use state::Rotation;
 use state::{Run, RunKind};
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
 use super::errors::{invalid_request, no_partners};
 use super::queries::versions;
@@ -29,7 +29,6 @@ use crate::aws::arn::Arn;
 use crate::random;
 use crate::services::{Call, Resource};
 use crate::store::Tx;
-use crate::sync::lock;
 
 pub struct Rotations {
     /// The only executables that can ever run, by name.
@@ -64,7 +63,7 @@ impl Rotations {
 
     /// Kills the secret's function, if it is running.
     pub(super) fn interrupt(&self, secret_id: &str) {
-        if let Some(running) = lock(&self.running).get(secret_id) {
+        if let Some(running) = self.running.lock().get(secret_id) {
             running.interrupt.cancel();
         }
     }

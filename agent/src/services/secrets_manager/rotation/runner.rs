@@ -9,14 +9,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::state::{Run, RunKind, Step};
 use super::{Running, drop_abandoned_run, drop_test, function_name, token_owner};
-
 use crate::auth::sessions::{self, Grant, Session};
 use crate::aws::ApiError;
 use crate::services::secrets_manager::stages::{CURRENT, PENDING};
 use crate::services::secrets_manager::{Secret, SecretsManager};
 use crate::services::{Call, Jobs};
 use crate::store::Tx;
-use crate::sync::lock;
 use crate::text::printable;
 use crate::{clock, random};
 
@@ -42,7 +40,7 @@ impl SecretsManager {
                 interrupt: self.core.leadership.term().child_token(),
                 token: random::uuid().into_bytes().into(),
             };
-            let mut all = lock(&self.rotations.running);
+            let mut all = self.rotations.running.lock();
             if !running.interrupt.is_cancelled()
                 && all.len() < MOST_AT_ONCE as usize
                 && !all.contains_key(&secret.id)
@@ -56,7 +54,7 @@ impl SecretsManager {
 
     async fn rotate_and_release(self: Arc<Self>, secret: Secret, running: Running) {
         let outcome = self.run_steps(&secret, &running).await;
-        lock(&self.rotations.running).remove(&secret.id);
+        self.rotations.running.lock().remove(&secret.id);
         match outcome {
             Ok(()) => self.rotations.requested.notify_one(),
             Err(error) => tracing::error!(

@@ -6,9 +6,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::{RawValue, to_raw_value};
 
-const MAX_DEPTH: usize = 128;
-const MAX_OBJECTS: usize = 20_000;
-const MAX_MEMBERS: usize = 100_000;
+use crate::json::Size;
+
+const LIMITS: Size = Size { depth: 128, objects: 20_000, members: 100_000, ..Size::UNLIMITED };
 pub(super) const MAX_ITEMS: usize = 10_000;
 
 #[derive(Clone, Serialize)]
@@ -27,21 +27,13 @@ impl Document {
     }
 
     pub fn check_size(json: &[u8]) -> Result<(), String> {
-        match Outline::of(json) {
-            Outline { deepest, .. } if deepest > MAX_DEPTH => {
-                Err(format!("nested deeper than {MAX_DEPTH} levels"))
-            }
-            Outline { objects, members, .. } if objects > MAX_OBJECTS || members > MAX_MEMBERS => {
-                Err(format!("more than {MAX_OBJECTS} objects or {MAX_MEMBERS} members"))
-            }
-            _ => Ok(()),
-        }
+        Size::of(json).check(LIMITS)
     }
 
     /// At most what a request takes while it holds this text parsed, and one copy of that.
     pub fn memory_for(json: &[u8]) -> usize {
-        let Outline { objects, members, .. } = Outline::of(json);
-        2 * (json.len() + 700 * objects.min(MAX_OBJECTS) + 150 * members.min(MAX_MEMBERS))
+        let Size { objects, members, .. } = Size::of(json);
+        2 * (json.len() + 700 * objects.min(LIMITS.objects) + 150 * members.min(LIMITS.members))
     }
 
     pub fn of(value: &impl Serialize) -> Self {
@@ -133,37 +125,6 @@ fn take_next<T: DeserializeOwned>(rest: &mut &str) -> Result<T, String> {
     Ok(value)
 }
 
-/// Counted before parsing, because the parser skips over raw values without any limit.
-#[derive(Default)]
-struct Outline {
-    deepest: usize,
-    objects: usize,
-    members: usize,
-}
-
-impl Outline {
-    fn of(json: &[u8]) -> Self {
-        let (mut outline, mut depth, mut bytes) = (Self::default(), 0_usize, json.iter());
-        while let Some(byte) = bytes.next() {
-            match byte {
-                b'"' => {
-                    while bytes.find(|byte| matches!(byte, b'"' | b'\\')) == Some(&b'\\') {
-                        bytes.next();
-                    }
-                }
-                b'{' | b'[' => {
-                    depth += 1;
-                    outline.deepest = outline.deepest.max(depth);
-                    outline.objects += usize::from(*byte == b'{');
-                }
-                b'}' | b']' => depth = depth.saturating_sub(1),
-                b':' => outline.members += 1,
-                _ => {}
-            }
-        }
-        outline
-    }
-}
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -186,8 +147,8 @@ mod tests {
     #[test]
     fn nesting_is_limited_but_brackets_in_strings_do_not_count() {
         let nested = |depth| ["[".repeat(depth), "]".repeat(depth)].concat();
-        assert!(Document::parse(nested(MAX_DEPTH).as_bytes()).is_ok());
-        assert!(Document::parse(nested(MAX_DEPTH + 1).as_bytes()).is_err());
+        assert!(Document::parse(nested(LIMITS.depth).as_bytes()).is_ok());
+        assert!(Document::parse(nested(LIMITS.depth + 1).as_bytes()).is_err());
         assert!(Document::parse(format!(r#""\"{}""#, nested(1000)).as_bytes()).is_ok());
     }
 }

@@ -4,10 +4,11 @@ use bytes::Bytes;
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE};
 use hyper::{Response, StatusCode};
 use serde::Serialize;
+use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Map, Value, json};
 
 use super::errors;
-use crate::aws::{ApiError, json_protocol};
+use crate::aws::ApiError;
 
 pub struct Reply {
     pub status: StatusCode,
@@ -24,12 +25,10 @@ struct Content {
     lease_id: &'static str,
     renewable: bool,
     lease_duration: u32,
-    /// Already JSON; `encode` appends it as the last member.
-    #[serde(skip)]
-    data: Option<Vec<u8>>,
     wrap_info: (),
     warnings: Option<Vec<String>>,
     auth: Option<Value>,
+    data: Option<Box<RawValue>>,
 }
 
 const ENVELOPE_MEMBERS: [&str; 8] = [
@@ -49,7 +48,10 @@ impl Reply {
     }
 
     pub fn data(data: &impl Serialize) -> Result<Self, ApiError> {
-        Ok(Self::of(Content { data: Some(json_protocol::encode(data)?), ..Content::default() }))
+        Ok(Self::of(Content {
+            data: Some(to_raw_value(data).map_err(ApiError::internal)?),
+            ..Content::default()
+        }))
     }
 
     pub fn repeated_data(data: Value) -> Result<Self, ApiError> {
@@ -87,7 +89,10 @@ impl Reply {
     }
 
     pub fn data_bytes(&self) -> usize {
-        self.content.as_ref().and_then(|content| content.data.as_ref()).map_or(0, Vec::len)
+        self.content
+            .as_ref()
+            .and_then(|content| content.data.as_ref())
+            .map_or(0, |data| data.get().len())
     }
 
     pub fn with_status(self, status: StatusCode) -> Self {
@@ -101,14 +106,10 @@ impl Reply {
 
 impl Content {
     fn encode(&self) -> serde_json::Result<Vec<u8>> {
-        let data = self.data.as_deref().unwrap_or(b"null");
         // Growing would leave a large reply in twice the memory.
-        let mut body = Vec::with_capacity(data.len() + 512);
+        let mut body =
+            Vec::with_capacity(self.data.as_ref().map_or(0, |data| data.get().len()) + 512);
         serde_json::to_writer(&mut body, self)?;
-        body.pop(); // The closing brace.
-        body.extend(b",\"data\":");
-        body.extend(data);
-        body.push(b'}');
         Ok(body)
     }
 }

@@ -237,10 +237,5 @@ fn query_members(head: &Parts, operation: Operation) -> BTreeMap<String, Documen
 }
 
 fn query(head: &Parts) -> impl Iterator<Item = (String, String)> {
-    let decode =
-        |text: &str| percent_decode_str(&text.replace('+', " ")).decode_utf8_lossy().into_owned();
-    let pairs = head.uri.query().unwrap_or("").split('&').filter(|pair| !pair.is_empty());
-    pairs
-        .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
-        .map(move |(name, value)| (decode(name), decode(value)))
+    crate::query::form_pairs(head.uri.query().unwrap_or(""))
 }

@@ -15,13 +15,6 @@ pub fn find(tx: &Tx<'_>, key: &Key, number: i64) -> Result<Option<(Version, Vec<
     })
 }
 
-pub fn current_if_small(tx: &Tx<'_>, key: &Key) -> Result<Option<(Version, Vec<u8>)>, StoreError> {
-    let select = "SELECT *, length(sealed) AS size FROM kv_versions WHERE key_id = $1 AND number = $2 AND length(sealed) < 16384";
-    tx.first(select, &[&key.id, &key.metadata.current_version], |row| {
-        Ok((read(row)?, row.get("sealed")?))
-    })
-}
-
 /// Adds a version or changes its times. Data that it already has stays.
 pub fn save(
     tx: &Tx<'_>,
