@@ -9,12 +9,11 @@ use std::path::{Component, Path};
 use anyhow::{Context, bail, ensure};
 use aws_lc_rs::digest::{self, SHA256};
 use jiff::Timestamp;
+use keyward_base::files::{self, AtomicFile};
+use keyward_store::{DATABASE_FILE, DataDir};
 use serde::{Deserialize, Serialize};
 
-use crate::files::{self, AtomicFile};
-use crate::store::{DATABASE_FILE, DataDir};
-
-pub const FOLDERS: [&str; 2] = [crate::audit::FOLDER, "buckets"];
+pub const FOLDERS: [&str; 2] = [keyward_store::audit::FOLDER, "buckets"];
 const MANIFEST: &str = "manifest.json";
 const FORMAT: u32 = 1;
 const MAX_MANIFEST_BYTES: usize = 64 << 20;

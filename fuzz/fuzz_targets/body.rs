@@ -8,7 +8,7 @@ use serde_json::Value;
 libfuzzer_sys::fuzz_target!(|input: &[u8]| check(input));
 
 fn check(input: &[u8]) {
-    let _ = cbor_protocol::members(input).map(|json| keyward::json::parse::<Value>(&json));
+    let _ = cbor_protocol::members(input).map(|json| keyward_base::json::parse::<Value>(&json));
     let _ = str::from_utf8(input).map(duration::parse);
     if let (Ok(document), Ok(expected)) =
         (Document::parse(input), serde_json::from_slice::<Value>(input))

@@ -1,10 +1,10 @@
 //! Private, public and TSS2 key files.
 #![no_main]
 
-use keyward::keys::tpm::workload::TpmKey;
-use keyward::keys::workload::{Access, FileKey};
-use keyward::pki::pem::{self, Label};
-use keyward::pki::public_key::PublicKey;
+use keyward_device::tpm::workload::TpmKey;
+use keyward_device::workload::{Access, FileKey};
+use keyward_pki::pem::{self, Label};
+use keyward_pki::public_key::PublicKey;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| check(input));
 

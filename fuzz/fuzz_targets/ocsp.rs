@@ -1,7 +1,7 @@
 //! OCSP requests.
 #![no_main]
 
-use keyward::pki::ocsp::Request;
+use keyward_pki::ocsp::Request;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| check(input));
 

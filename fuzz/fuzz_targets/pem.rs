@@ -1,14 +1,14 @@
 //! Certificates, requests and CRLs, in every form that PEM input may take.
 #![no_main]
 
-use keyward::pki::certificate::Certificate;
-use keyward::pki::chain::Chain;
-use keyward::pki::csr::Csr;
-use keyward::pki::extension::Extensions;
-use keyward::pki::name::Name;
-use keyward::pki::name_constraints::NameConstraints;
-use keyward::pki::received_crl::ReceivedCrl;
-use keyward::pki::{asn1, path};
+use keyward_pki::certificate::Certificate;
+use keyward_pki::chain::Chain;
+use keyward_pki::csr::Csr;
+use keyward_pki::extension::Extensions;
+use keyward_pki::name::Name;
+use keyward_pki::name_constraints::NameConstraints;
+use keyward_pki::received_crl::ReceivedCrl;
+use keyward_pki::{asn1, path};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| check(input));
 

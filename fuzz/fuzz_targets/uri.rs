@@ -1,11 +1,11 @@
 //! PKCS#11 URIs. No error may quote a PIN.
 #![no_main]
 
-use keyward::keys::pkcs11::TokenUri;
-use keyward::keys::pkcs11::workload::ObjectUri;
+use keyward_device::pkcs11::TokenUri;
+use keyward_device::pkcs11::workload::ObjectUri;
 
 /// Random, so that the rest of the input does not hold it too.
-static PIN: std::sync::LazyLock<String> = std::sync::LazyLock::new(keyward::random::uuid);
+static PIN: std::sync::LazyLock<String> = std::sync::LazyLock::new(keyward_base::random::uuid);
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| check(input));
 

@@ -1,4 +1,6 @@
-use std::fs::{self, File};
+use std::fs::{
+    File, {self},
+};
 use std::net::{Ipv4Addr, TcpListener};
 use std::os::unix::process::CommandExt;
 use std::path::Path;

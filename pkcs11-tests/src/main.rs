@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{ArgGroup, Parser, ValueEnum};
-use keyward::keys::WrapMethod;
+use keyward_device::WrapMethod;
 use report::Report;
 use subject::Subject;
 use tokio::signal::unix::{SignalKind, signal};

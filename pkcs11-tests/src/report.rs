@@ -1,6 +1,6 @@
 //! Collects and prints the results.
 
-use keyward::keys::DeviceError;
+use keyward_device::DeviceError;
 use serde_json::{Value, json};
 
 pub struct Report {

@@ -7,10 +7,10 @@ use cryptoki::context::Pkcs11;
 use cryptoki::object::{Attribute, ObjectHandle};
 use cryptoki::session::Session;
 use hsm_sim::{SoftHsm, Swtpm};
-use keyward::keys::pkcs11::Pkcs11Settings;
-use keyward::keys::tpm::TpmSettings;
-use keyward::keys::{CredentialSource, Device, Driver, KeyId};
-use keyward::pki::algorithm::Hash;
+use keyward_device::pkcs11::Pkcs11Settings;
+use keyward_device::tpm::TpmSettings;
+use keyward_device::{CredentialSource, Device, Driver, KeyId};
+use keyward_pki::algorithm::Hash;
 
 use crate::{Arguments, Simulator};
 

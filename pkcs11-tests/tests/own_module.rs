@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use hsm_sim::SoftHsm;
-use keyward::keys::pkcs11::Pkcs11Settings;
-use keyward::keys::{CredentialSource, Device, Driver, KeyId};
-use keyward::pki::algorithm::KeyAlgorithm;
+use keyward_device::pkcs11::Pkcs11Settings;
+use keyward_device::{CredentialSource, Device, Driver, KeyId};
+use keyward_pki::algorithm::KeyAlgorithm;
 
 /// SoftHSM keeps each object in a file, and the token's own flags in `token.object`.
 fn stored_objects(dir: &Path) -> std::io::Result<BTreeMap<PathBuf, Vec<u8>>> {

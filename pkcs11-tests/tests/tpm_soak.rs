@@ -1,10 +1,10 @@
 //! Many operations on a TPM without a resource manager, where a leaked handle would stay.
 
 use hsm_sim::Swtpm;
-use keyward::keys::tpm::TpmSettings;
-use keyward::keys::{Device, DeviceError, Driver, KeyId, SigningKey};
-use keyward::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
-use keyward::secret::Secret;
+use keyward_base::secret::SecretBytes;
+use keyward_device::tpm::TpmSettings;
+use keyward_device::{Device, DeviceError, Driver, KeyId, SigningKey};
+use keyward_pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
 use tss_esapi::Context;
 use tss_esapi::constants::CapabilityType;
 use tss_esapi::constants::tss::{TPM2_LOADED_SESSION_FIRST, TPM2_TRANSIENT_FIRST};
@@ -31,7 +31,7 @@ async fn ten_thousand_operations_with_errors_leak_no_handle() {
     let device = Device::start("tpm", &Driver::Tpm(settings).into(), state.path()).unwrap();
     let generate = |algorithm| device.generate_signing_key(KeyId::random(), algorithm);
     let mut signer = generate(KeyAlgorithm::P256).await.unwrap();
-    let (data_key, mut wrappers) = (Secret::random(32), Vec::new());
+    let (data_key, mut wrappers) = (SecretBytes::random(32), Vec::new());
     for _ in 0..2 {
         let key = device.generate_wrapping_key(KeyId::random()).await.unwrap();
         wrappers.push((device.wrap(&key, &data_key).await.unwrap(), key));

@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use hyper::header::AUTHORIZATION;
 use hyper::http::request::Parts;
+use keyward_base::clock::{Clock, SharedClock, SystemClock};
+use keyward_store::{Cache, Store, StoreError};
 
 use super::credentials::{self, AccessKey, SealedSecret};
 use super::sessions::Session;
@@ -11,10 +13,8 @@ use super::sigv4::{self, SignatureError, SignedRequest};
 use super::tokens::{Holder, PresentedToken, Token};
 use super::users::User;
 use super::{Caller, Origin, Peer};
-use crate::clock::{Clock, SharedClock, SystemClock};
 use crate::keys::KeyError;
 use crate::keys::envelope::Envelope;
-use crate::store::{Cache, Store, StoreError};
 
 pub const TOKEN_HEADER: &str = "x-vault-token";
 

@@ -1,10 +1,11 @@
 //! An authenticated identity, with the policies and condition keys that go with it.
 
+use keyward_store::{StoreError, Tx};
+
 use super::policy::{Context, Policy, PolicyKind};
 use super::roles::{self, NamedPolicy, Role, stored_policy};
 use super::sessions::Grant;
 use super::users::{self, User};
-use crate::store::{StoreError, Tx};
 
 /// What a trust policy calls the holder of a certificate.
 pub const ROLES_ANYWHERE: &str = "rolesanywhere.amazonaws.com";

@@ -1,13 +1,15 @@
 //! Access keys, whose secrets are stored wrapped by the device, and what all credentials share.
 
 use jiff::Timestamp;
+use keyward_base::named_enum;
+use keyward_base::random::{self, ALPHANUMERIC, UPPER_ALPHANUMERIC};
+use keyward_base::secret::SecretBytes;
+use keyward_device::DataKey;
+use keyward_store::{Row, StoreError, Tx};
 
 use super::{AuthError, SignatureError};
+use crate::keys::KeyError;
 use crate::keys::envelope::{Envelope, WrappedKey};
-use crate::keys::{DataKey, KeyError};
-use crate::random::{self, ALPHANUMERIC, UPPER_ALPHANUMERIC};
-use crate::secret::Secret;
-use crate::store::{Row, StoreError, Tx};
 
 pub const WRAPPING_ALIAS: &str = "keyward/credentials";
 pub(super) const SECRET_CHARS: usize = 40;
@@ -41,8 +43,8 @@ impl SealedSecret {
         envelope: &Envelope,
         id: String,
         holder: &str,
-    ) -> Result<(Self, Secret), KeyError> {
-        let secret = Secret::from(random::text(ALPHANUMERIC, SECRET_CHARS).into_bytes());
+    ) -> Result<(Self, SecretBytes), KeyError> {
+        let secret = SecretBytes::from(random::text(ALPHANUMERIC, SECRET_CHARS).into_bytes());
         let (key, data_key) =
             envelope.new_data_key(envelope.managed_key("", WRAPPING_ALIAS).await?).await?;
         let sealed = key.seal(&["access-key", &id, holder], secret.expose())?;
@@ -53,7 +55,7 @@ impl SealedSecret {
     pub(super) async fn check(
         &self,
         envelope: &Envelope,
-        verify: impl Fn(&Secret) -> Result<(), SignatureError>,
+        verify: impl Fn(&SecretBytes) -> Result<(), SignatureError>,
     ) -> Result<(), AuthError> {
         let check = |key: &DataKey| {
             let secret = key.open(&["access-key", &self.id, &self.holder], &self.sealed);
@@ -72,7 +74,10 @@ pub struct AccessKey(pub SealedSecret);
 
 impl AccessKey {
     /// Returns the key, to be inserted, and its secret.
-    pub async fn generate(envelope: &Envelope, user_id: &str) -> Result<(Self, Secret), KeyError> {
+    pub async fn generate(
+        envelope: &Envelope,
+        user_id: &str,
+    ) -> Result<(Self, SecretBytes), KeyError> {
         SealedSecret::generate(envelope, new_id("KWAK"), user_id)
             .await
             .map(|(sealed, secret)| (Self(sealed), secret))

@@ -1,10 +1,10 @@
 //! Roles and named policies, and their queries.
 
 use jiff::Timestamp;
+use keyward_store::{Row, StoreError, Tx};
 
 use super::policy::{Policy, PolicyKind};
 use super::sessions;
-use crate::store::{Row, StoreError, Tx};
 
 #[derive(Clone, Debug)]
 pub struct Role {

@@ -3,6 +3,9 @@
 use std::collections::BTreeSet;
 
 use jiff::{SignedDuration, Timestamp};
+use keyward_base::secret::SecretBytes;
+use keyward_base::{clock, random};
+use keyward_store::{Json, StoreError, Tx};
 use serde::{Deserialize, Serialize};
 
 use super::Keys;
@@ -10,9 +13,6 @@ use super::credentials::{SealedSecret, new_id};
 use super::tokens::Token;
 use crate::keys::KeyError;
 use crate::keys::envelope::{Envelope, WrappedKey};
-use crate::secret::Secret;
-use crate::store::{Json, StoreError, Tx};
-use crate::{clock, random};
 
 const LONGEST: SignedDuration = SignedDuration::from_hours(12);
 
@@ -49,13 +49,13 @@ impl Grant {
 pub struct Session {
     pub grant: Grant,
     pub secret: SealedSecret,
-    token_hash: Secret,
+    token_hash: SecretBytes,
 }
 
 pub struct Credentials {
     pub access_key_id: String,
-    pub secret_access_key: Secret,
-    pub session_token: Secret,
+    pub secret_access_key: SecretBytes,
+    pub session_token: SecretBytes,
 }
 
 impl Session {
@@ -66,7 +66,7 @@ impl Session {
     ) -> Result<(Self, Credentials), KeyError> {
         let (secret, secret_access_key) =
             SealedSecret::generate(envelope, new_id("KWSE"), &grant.arn).await?;
-        let session_token = Secret::from(random::text(random::ALPHANUMERIC, 64).into_bytes());
+        let session_token = SecretBytes::from(random::text(random::ALPHANUMERIC, 64).into_bytes());
         let token_hash = Token::hash(session_token.expose()).into();
         let credentials =
             Credentials { access_key_id: secret.id.clone(), secret_access_key, session_token };

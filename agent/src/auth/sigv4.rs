@@ -6,20 +6,17 @@ use hyper::header::{AUTHORIZATION, HOST, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp, civil};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use keyward_base::secret::SecretBytes;
+use keyward_base::sigv4::{CERTIFICATE_HEADER, CHAIN_HEADER, DATE_FORMAT, ENCODED};
+use keyward_base::{clock, query};
+use percent_encoding::{AsciiSet, percent_decode_str, percent_encode};
 
 use super::Scope;
-use super::x509::{CERTIFICATE_HEADER, CHAIN_HEADER};
 use crate::aws::json_protocol::TARGET_HEADER;
-use crate::secret::Secret;
-use crate::{clock, query};
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
-pub const DATE_FORMAT: &str = "%Y%m%dT%H%M%SZ";
 const MAX_SKEW: SignedDuration = SignedDuration::from_mins(15);
 const MAX_PRESIGNED_SECONDS: i64 = 7 * 24 * 3600;
-pub const ENCODED: &AsciiSet =
-    &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 const ENCODED_IN_PATH: &AsciiSet = &ENCODED.remove(b'/');
 /// Headers that decide what a request does, and so must be signed when present.
 static MUST_BE_SIGNED: [HeaderName; 4] = [
@@ -163,10 +160,10 @@ impl<'a> SignedRequest<'a> {
     }
 
     /// Compares in constant time. The body is always hashed: an unsigned payload is never accepted.
-    pub fn verify(&self, secret: &Secret, body: &[u8]) -> Result<(), SignatureError> {
+    pub fn verify(&self, secret: &SecretBytes, body: &[u8]) -> Result<(), SignatureError> {
         let string_to_sign = self.string_to_sign(ALGORITHM, body, "%3D");
         let key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
-        let first = key(Secret::from([b"AWS4", secret.expose()].concat()).expose());
+        let first = key(SecretBytes::from([b"AWS4", secret.expose()].concat()).expose());
         let signing_key = self
             .scope_parts()
             .iter()

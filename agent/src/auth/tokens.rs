@@ -2,12 +2,12 @@
 
 use aws_lc_rs::digest::{SHA256, digest};
 use jiff::{SignedDuration, Timestamp};
+use keyward_base::secret::SecretBytes;
+use keyward_base::{clock, random};
+use keyward_store::{StoreError, Tx};
 
 use super::Signer;
 use super::credentials::{SECRET_CHARS, new_id};
-use crate::secret::Secret;
-use crate::store::{StoreError, Tx};
-use crate::{clock, random};
 
 const MAX_LOGINS: u32 = 500;
 
@@ -54,7 +54,7 @@ pub struct Lifetime {
 /// A token as it came in a request.
 pub struct PresentedToken {
     pub record: Token,
-    pub value: Secret,
+    pub value: SecretBytes,
 }
 
 impl Lifetime {
@@ -66,8 +66,12 @@ impl Lifetime {
 
 impl Token {
     /// Returns the token's record, to be inserted, and the token itself.
-    pub fn generate(holder: Holder, lifetime: Option<Lifetime>, now: Timestamp) -> (Self, Secret) {
-        let token = Secret::from(
+    pub fn generate(
+        holder: Holder,
+        lifetime: Option<Lifetime>,
+        now: Timestamp,
+    ) -> (Self, SecretBytes) {
+        let token = SecretBytes::from(
             [b"kwt.", random::text(random::ALPHANUMERIC, SECRET_CHARS).as_bytes()].concat(),
         );
         let hash = Self::hash(token.expose());

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
+use keyward_store::{Json, Row, StoreError, Tx};
 
 use super::Peer;
 use super::policy::{Policy, PolicyKind};
-use crate::store::{Json, Row, StoreError, Tx};
 
 #[derive(Clone, Debug)]
 pub struct User {

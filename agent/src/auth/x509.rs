@@ -5,15 +5,14 @@ use base64::engine::general_purpose::STANDARD;
 use hyper::header::AUTHORIZATION;
 use hyper::http::request::Parts;
 use jiff::{SignedDuration, Timestamp};
+use keyward_base::sigv4::{CERTIFICATE_HEADER, CHAIN_HEADER};
+use keyward_pki::algorithm::SigningAlgorithm;
+use keyward_pki::certificate::Certificate;
+use keyward_pki::public_key::{KeyKind, SignatureKind};
 
 use super::Scope;
 use super::sigv4::SignedRequest;
-use crate::pki::algorithm::SigningAlgorithm;
-use crate::pki::certificate::Certificate;
-use crate::pki::public_key::{KeyKind, SignatureKind};
 
-pub const CERTIFICATE_HEADER: &str = "x-amz-x509";
-pub const CHAIN_HEADER: &str = "x-amz-x509-chain";
 const MAX_SKEW: SignedDuration = SignedDuration::from_mins(5);
 const MAX_CERTIFICATE_BYTES: usize = 16 * 1024;
 const MAX_CHAIN: usize = 5;

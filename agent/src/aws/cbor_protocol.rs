@@ -69,7 +69,7 @@ pub fn response(outcome: Result<Vec<u8>, ApiError>, request_id: &str) -> Respons
 /// Builds no tree, and keeps repeated keys for the JSON checks to find.
 fn transcode(decoder: &mut Decoder<'_>, json: &mut String, depth: usize) -> Result<(), Error> {
     let scalar = match decoder.datatype()? {
-        _ if depth > crate::json::MAX_DEPTH => return Err(Error::message("too deep")),
+        _ if depth > keyward_base::json::MAX_DEPTH => return Err(Error::message("too deep")),
         Type::Map | Type::MapIndef => {
             return transcode_items(decoder.map()?, true, decoder, json, depth);
         }

@@ -5,11 +5,10 @@ use std::ops::Deref;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use jiff::Timestamp;
+use keyward_base::secret::SecretBytes;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use zeroize::Zeroizing;
-
-use crate::secret::Secret;
 
 /// A string of `MIN` to `MAX` characters.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -21,11 +20,11 @@ pub struct Blob<const MIN: usize, const MAX: usize>(pub Vec<u8>);
 
 /// A string of 1 to `MAX` bytes that is wiped after use. Serializing it exposes it.
 #[derive(Clone)]
-pub struct SecretText<const MAX: usize>(pub Secret);
+pub struct SecretText<const MAX: usize>(pub SecretBytes);
 
 /// The same, sent as base64.
 #[derive(Clone)]
-pub struct SecretBlob<const MAX: usize>(pub Secret);
+pub struct SecretBlob<const MAX: usize>(pub SecretBytes);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct List<T, const MIN: usize, const MAX: usize>(pub Vec<T>);
@@ -106,7 +105,7 @@ impl Serialize for Epoch {
 
 impl<'de, const MAX: usize> Deserialize<'de> for SecretText<MAX> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = Secret::from(String::deserialize(deserializer)?.into_bytes());
+        let text = SecretBytes::from(String::deserialize(deserializer)?.into_bytes());
         check_length(text.expose().len(), 1, MAX, "bytes").map(|()| Self(text))
     }
 }

@@ -1,12 +1,13 @@
 //! Errors as AWS clients expect them, and the one place where lower layers' errors become those.
 
 use hyper::StatusCode;
+use keyward_base::json::JsonError;
+use keyward_device::DeviceError;
+use keyward_store::StoreError;
+use keyward_store::audit::AuditError;
 
-use crate::audit::AuditError;
 use crate::auth::{AuthError, SignatureError};
-use crate::json::JsonError;
-use crate::keys::{DeviceError, KeyError};
-use crate::store::StoreError;
+use crate::keys::KeyError;
 
 /// Stands for whichever code the operation gives to a broken constraint.
 const CONSTRAINT: &str = "ValidationError";

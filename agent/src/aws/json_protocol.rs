@@ -25,7 +25,7 @@ pub const MEDIA_TYPE: &str = "application/x-amz-json-1.1";
 pub fn members<'a>(request: &Parts, body: &'a [u8]) -> Result<Cow<'a, [u8]>, ApiError> {
     let mut from_query = Map::new();
     let query = request.uri.query().unwrap_or("");
-    for (name, value) in crate::query::assignments(query) {
+    for (name, value) in keyward_base::query::assignments(query) {
         if !name.starts_with("X-Amz-") && from_query.insert(name, value.into()).is_some() {
             return Err(ApiError::new(
                 "InvalidQueryParameter",
@@ -47,7 +47,7 @@ pub fn decode<T: DeserializeOwned>(members: &[u8]) -> Result<T, ApiError> {
     if !members.trim_ascii_start().starts_with(b"{") {
         return Err(ApiError::new("SerializationException", "the body must be a JSON object"));
     }
-    Ok(crate::json::parse(members)?)
+    Ok(keyward_base::json::parse(members)?)
 }
 
 pub fn encode(reply: &impl Serialize) -> Result<Vec<u8>, ApiError> {

@@ -3,7 +3,6 @@
 #[macro_use]
 mod shapes;
 
-pub mod arn;
 pub mod cbor_protocol;
 pub mod constraints;
 mod error;

@@ -4,11 +4,11 @@ use bytes::Bytes;
 use hyper::header::CONTENT_TYPE;
 use hyper::http::request::Parts;
 use hyper::{Method, Response, StatusCode};
+use keyward_base::query;
 use serde_json::Map;
 
 use super::ApiError;
 use super::json_protocol::{self, REQUEST_ID_HEADER, TARGET_HEADER};
-use crate::query;
 
 const NAMESPACE: &str = "https://sts.amazonaws.com/doc/2011-06-15/";
 
@@ -41,7 +41,7 @@ pub fn members(head: &Parts, body: &[u8]) -> Result<Vec<u8>, ApiError> {
 pub fn element(name: &str, text: &str) -> String {
     format!(
         "<{name}>{}</{name}>",
-        crate::text::printable(text)
+        keyward_base::text::printable(text)
             .replace('&', "&amp;")
             .replace('<', "&lt;")
             .replace('>', "&gt;")

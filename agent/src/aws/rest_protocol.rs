@@ -4,10 +4,10 @@ use bytes::Bytes;
 use hyper::header::CONTENT_TYPE;
 use hyper::http::request::Parts;
 use hyper::{Response, StatusCode};
+use keyward_base::query;
 use serde_json::{Map, Value, json};
 
 use super::{ApiError, json_protocol};
-use crate::query;
 
 /// A query has only text, so these names say which members are something else.
 const LISTS: [&str; 2] = ["specifiers", "tagKeys"];
@@ -66,7 +66,7 @@ pub fn members(
             _ => {
                 return Err(ApiError::constraint(format!(
                     "{}: is given twice, with different values",
-                    crate::text::shortened(&name, 100)
+                    keyward_base::text::shortened(&name, 100)
                 )));
             }
         }

@@ -50,7 +50,7 @@ pub fn from_list(list: &[Tag]) -> Result<Tags, TagError> {
         };
         return Err(TagError::Invalid(format!(
             "the tag {:?} {problem}",
-            crate::text::shortened(key, 128)
+            keyward_base::text::shortened(key, 128)
         )));
     }
     Ok(tags)

@@ -1,3 +1,3 @@
 fn main() -> std::process::ExitCode {
-    keyward::helper::run()
+    keyward_client::helper::run()
 }

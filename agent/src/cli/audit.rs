@@ -4,16 +4,16 @@ use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 use clap::Subcommand;
+use keyward_base::text::{printable, printable_json};
+use keyward_pki::pem::{self, Label};
+use keyward_pki::public_key::PublicKey;
+use keyward_store::audit::{self, Expectations, Head};
 use serde_json::{Value, json};
 
 use super::output::{cell, time_cell};
 use super::{Client, Output, input};
-use crate::audit::{self, Expectations, Head};
-use crate::pki::pem::{self, Label};
-use crate::pki::public_key::PublicKey;
 use crate::services::admin::API;
 use crate::services::admin::audit::VerifiedLog;
-use crate::text::{printable, printable_json};
 
 #[derive(Subcommand)]
 pub enum Command {

@@ -4,12 +4,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Context;
+use keyward_base::arn::Arn;
+use keyward_client::http::Endpoint;
 use serde_json::Value;
 
 use super::kv::remote::Remote;
-use crate::aws::arn::Arn;
 use crate::aws::json_protocol::{self, ErrorBody};
-use crate::http_client::Endpoint;
 use crate::services::Api;
 
 /// Long enough to make an RSA key on a slow chip, or to verify a large audit log.

@@ -8,16 +8,17 @@ use std::process::ExitCode;
 
 use anyhow::ensure;
 use jiff::Timestamp;
+use keyward_base::finding::{Finding, Level};
+use keyward_base::text::printable;
+use keyward_device::{Driver, pkcs11, tpm};
+use keyward_store::{self, DATABASE_FILE, PostgresSettings, StoreError, Tx};
 use serde_json::{Value, json};
 
 use super::Output;
 use crate::config::{CertificateSource, Config, DEFAULT_FILE};
-use crate::finding::{Finding, Level};
 use crate::keys::envelope::recovery_coverage;
-use crate::keys::{Driver, pkcs11, registry, tpm};
+use crate::keys::registry;
 use crate::services::private_ca::Overview;
-use crate::store::{self, DATABASE_FILE, PostgresSettings, StoreError, Tx};
-use crate::text::printable;
 
 const LOW_DISK_BYTES: u64 = 256 << 20;
 /// A CA can issue nothing that outlives it, so it needs renewing well before its end.
@@ -40,7 +41,7 @@ pub fn run(arguments: &Arguments, output: Output) -> anyhow::Result<ExitCode> {
         Err(error) => report.add(
             "configuration",
             [Finding::fault(
-                crate::redaction::redact(&error.to_string()),
+                keyward_client::redaction::redact(&error.to_string()),
                 "correct it, or write a new one with `keyward init`",
             )],
         ),
@@ -89,7 +90,7 @@ impl Report {
 
     fn examine_database(&mut self, config: &Config) {
         const RESTORE: &str = "move the data directory aside, and run `keyward restore`";
-        if let Err(error) = store::check_is_not_shared(&config.data_dir) {
+        if let Err(error) = keyward_store::check_is_not_shared(&config.data_dir) {
             return self.add("database", [Finding::fault(error, "set `database` again")]);
         }
         let path = config.data_dir.join(DATABASE_FILE);
@@ -98,41 +99,47 @@ impl Report {
                 format!("{}: {cause}", path.display()),
                 "run this as root or as the agent's user",
             ),
-            Ok(false) => match store::check_is_unused(&config.data_dir, DATABASE_FILE) {
+            Ok(false) => match keyward_store::check_is_unused(&config.data_dir, DATABASE_FILE) {
                 Ok(()) => Finding::ok("there is none yet; the first start makes it"),
                 Err(error) => Finding::fault(error, RESTORE),
             },
-            Ok(true) => match store::inspect(&path, |tx| self.examine_records(tx, config)) {
-                Ok(Some(())) => Finding::ok("every page and reference is sound"),
-                Ok(None) => Finding::ok(
-                    "it is sound, and the next start brings it to this version's format",
-                ),
-                Err(error @ StoreError::TooNew { .. }) => {
-                    Finding::fault(error, "install the version that wrote it, or a later one")
+            Ok(true) => {
+                match keyward_store::inspect(&path, |tx| self.examine_records(tx, config)) {
+                    Ok(Some(())) => Finding::ok("every page and reference is sound"),
+                    Ok(None) => Finding::ok(
+                        "it is sound, and the next start brings it to this version's format",
+                    ),
+                    Err(error @ StoreError::TooNew { .. }) => {
+                        Finding::fault(error, "install the version that wrote it, or a later one")
+                    }
+                    Err(error) => Finding::fault(error, RESTORE),
                 }
-                Err(error) => Finding::fault(error, RESTORE),
-            },
+            }
         };
         self.add("database", [finding]);
     }
 
     fn examine_shared(&mut self, config: &Config, settings: &PostgresSettings) {
         let examine = |tx: &Tx<'_>, syncs| self.examine_records(tx, config).map(|()| syncs);
-        let finding =
-            match store::inspect_shared(&config.data_dir, settings, &config.account, examine) {
-                Ok(Some(true)) => Finding::ok(format!("the {settings} answers")),
-                Ok(Some(false)) => Finding::fault(
-                    format!("the {settings} does not sync its commits"),
-                    "set fsync = on there",
-                ),
-                Ok(None) => Finding::ok(format!(
-                    "the {settings} answers, and the next start makes or updates its tables"
-                )),
-                Err(error) => Finding::fault(
-                    error,
-                    "check `database`, its password, and that the server admits this host",
-                ),
-            };
+        let finding = match keyward_store::inspect_shared(
+            &config.data_dir,
+            settings,
+            &config.account,
+            examine,
+        ) {
+            Ok(Some(true)) => Finding::ok(format!("the {settings} answers")),
+            Ok(Some(false)) => Finding::fault(
+                format!("the {settings} does not sync its commits"),
+                "set fsync = on there",
+            ),
+            Ok(None) => Finding::ok(format!(
+                "the {settings} answers, and the next start makes or updates its tables"
+            )),
+            Err(error) => Finding::fault(
+                error,
+                "check `database`, its password, and that the server admits this host",
+            ),
+        };
         self.add("database", [finding]);
         if settings.crosses_network_in_clear() {
             self.add(
@@ -151,7 +158,7 @@ impl Report {
         let (known, unknown): (Vec<_>, Vec<_>) =
             in_use.iter().partition(|name| config.devices.contains_key(*name));
         for name in known.into_iter().filter(|name| {
-            config.database.is_none() && !crate::keys::is_pinned(&config.device_dir(name))
+            config.database.is_none() && !keyward_device::is_pinned(&config.device_dir(name))
         }) {
             self.add("keys", [Finding::fault(format!("the record of which device {name:?} is has been removed"), "start the agent only with the device that made the keys, or run `keyward restore`")]);
         }
@@ -209,7 +216,7 @@ fn permissions(file: &Path, config: &Config) -> Vec<Finding> {
             "run chmod o-w on it",
         ));
     }
-    let mut private = vec![dir.join(DATABASE_FILE), dir.join(crate::audit::FOLDER)];
+    let mut private = vec![dir.join(DATABASE_FILE), dir.join(keyward_store::audit::FOLDER)];
     private.retain(|_| is_open(dir, 0o001));
     if let Some(CertificateSource::Files { key, .. }) = &config.listen.tls_certificate {
         private.push(key.clone());
@@ -240,7 +247,7 @@ fn permissions(file: &Path, config: &Config) -> Vec<Finding> {
 }
 
 fn free_space(dir: &Path) -> Option<Finding> {
-    let bytes = dir.ancestors().find_map(|dir| crate::files::free_bytes(dir).ok())?;
+    let bytes = dir.ancestors().find_map(|dir| keyward_base::files::free_bytes(dir).ok())?;
     let message = format!("{} MiB are free", bytes >> 20);
     Some(if bytes < LOW_DISK_BYTES {
         Finding::warning(message, "make room, for instance by archiving old audit files")
@@ -256,7 +263,7 @@ fn expiry(ca: &Overview, now: Timestamp) -> Vec<Finding> {
     else {
         return vec![Finding::warning("it has no certificate yet", "import one, or delete the CA")];
     };
-    let notice = crate::clock::days(EXPIRY_WARNING_DAYS).min(end.duration_since(start) / 3);
+    let notice = keyward_base::clock::days(EXPIRY_WARNING_DAYS).min(end.duration_since(start) / 3);
     let mut findings = vec![match end.duration_since(now) {
         left if left.is_negative() => {
             return vec![Finding::fault(format!("it expired at {end}"), RENEW)];

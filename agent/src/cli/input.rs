@@ -6,10 +6,9 @@ use std::path::Path;
 use anyhow::Context;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use keyward_base::{files, text};
+use keyward_store::PostgresSettings;
 use serde_json::{Value, json};
-
-use crate::store::PostgresSettings;
-use crate::{files, text};
 
 const MAX_FILE_BYTES: usize = 2 << 20;
 
@@ -77,8 +76,10 @@ pub fn one_of<T: Copy + std::fmt::Display>(all: &[T], text: &str) -> Result<T, S
 
 /// Not left to clap, whose error would quote the password.
 pub fn database(url: &str) -> anyhow::Result<PostgresSettings> {
-    let mut settings = PostgresSettings::parse(url, Path::new(""))
-        .map_err(|problem| anyhow::anyhow!("--database: {problem}"))?;
+    let mut settings = PostgresSettings::parse(url, Path::new(""), |root| {
+        keyward_client::http::tls::config(root.into())
+    })
+    .map_err(|problem| anyhow::anyhow!("--database: {problem}"))?;
     if let Ok(password) = std::env::var("PGPASSWORD")
         && !settings.has_password_in_url()
     {

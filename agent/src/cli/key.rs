@@ -139,7 +139,7 @@ async fn move_all(device: &str, client: &Client, output: Output) -> anyhow::Resu
     .into_iter()
     .chain(staying);
     output.print(&reply, || {
-        lines.map(|line| crate::text::printable(&line) + "\n").collect::<String>()
+        lines.map(|line| keyward_base::text::printable(&line) + "\n").collect::<String>()
     })
 }
 

@@ -3,6 +3,7 @@
 use std::io::{IsTerminal, stderr};
 
 use anyhow::{anyhow, bail};
+use keyward_base::text::{printable, printable_json};
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::field::RecordFields;
@@ -11,8 +12,6 @@ use tracing_subscriber::fmt::format::{DefaultFields, Writer};
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
-
-use crate::text::{printable, printable_json};
 
 pub fn start(default_level: LevelFilter) -> anyhow::Result<()> {
     let level = match std::env::var("KEYWARD_LOG") {

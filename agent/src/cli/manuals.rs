@@ -6,10 +6,10 @@ use std::process::ExitCode;
 use anyhow::Context;
 use clap::CommandFactory;
 use clap_complete::Shell;
+use keyward_base::files;
 use serde_json::json;
 
 use super::Output;
-use crate::files;
 
 pub fn run(dir: &Path, output: Output) -> anyhow::Result<ExitCode> {
     let write = |mut command: clap::Command| {
@@ -23,7 +23,7 @@ pub fn run(dir: &Path, output: Output) -> anyhow::Result<ExitCode> {
         }
         std::io::Result::Ok(())
     };
-    [super::Arguments::command(), crate::helper::command_line()]
+    [super::Arguments::command(), keyward_client::helper::command_line()]
         .into_iter()
         .try_for_each(write)
         .with_context(|| format!("cannot write in {}", dir.display()))?;

@@ -4,13 +4,13 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
+use keyward_base::files;
+use keyward_store::{self, DataDir, MOVED_FILE};
 use serde_json::json;
 
 use super::progress::Progress;
 use super::{Output, input};
 use crate::config::{Config, DEFAULT_ACCOUNT, DEFAULT_FILE};
-use crate::files;
-use crate::store::{self, DataDir, MOVED_FILE};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -39,7 +39,7 @@ pub fn run(arguments: &Arguments, output: Output) -> anyhow::Result<ExitCode> {
     ensure!(dir.is_dir(), "there is no data directory {}", dir.display());
     let dir = DataDir::lock(&dir).context("the agent must be stopped")?;
     let mut progress = Progress::new("Copying rows");
-    let moved = store::move_to_postgres(&dir, &settings, &account, &mut |done, total| {
+    let moved = keyward_store::move_to_postgres(&dir, &settings, &account, &mut |done, total| {
         progress.set(done, total)
     });
     drop(progress);

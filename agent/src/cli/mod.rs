@@ -111,24 +111,25 @@ pub fn run() -> ExitCode {
     if crate::supervisor::is_this_process() {
         return crate::supervisor::run();
     }
-    crate::keys::tpm::silence_library();
+    keyward_device::tpm::silence_library();
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         Err(error) => return usage_error(&error),
     };
     let output = Output { json: arguments.json };
-    let outcome = crate::hardening::protect_memory().and_then(|()| match arguments.command {
-        Command::Dev(dev) => dev::run(dev, output),
-        Command::Serve(serve) => serve::run(&serve),
-        Command::Init(init) => init::run(&init, &arguments.socket, output),
-        Command::Doctor(doctor) => doctor::run(&doctor, output),
-        Command::Restore(restore) => restore::run(&restore, output),
-        Command::Migrate(migrate) => migrate::run(&migrate, output),
-        Command::Manuals { dir } => manuals::run(&dir, output),
-        Command::Client(command) => {
-            run_client(command, &Client::new(arguments.socket, arguments.region), output)
-        }
-    });
+    let outcome =
+        keyward_base::hardening::protect_memory().and_then(|()| match arguments.command {
+            Command::Dev(dev) => dev::run(dev, output),
+            Command::Serve(serve) => serve::run(&serve),
+            Command::Init(init) => init::run(&init, &arguments.socket, output),
+            Command::Doctor(doctor) => doctor::run(&doctor, output),
+            Command::Restore(restore) => restore::run(&restore, output),
+            Command::Migrate(migrate) => migrate::run(&migrate, output),
+            Command::Manuals { dir } => manuals::run(&dir, output),
+            Command::Client(command) => {
+                run_client(command, &Client::new(arguments.socket, arguments.region), output)
+            }
+        });
     outcome.unwrap_or_else(|error| {
         output::warn(&format!("{error:#}"));
         ExitCode::FAILURE
@@ -162,6 +163,6 @@ fn usage_error(error: &clap::Error) -> ExitCode {
     {
         error.exit();
     }
-    output::warn(&crate::redaction::usage_problem(error));
+    output::warn(&keyward_client::redaction::usage_problem(error));
     ExitCode::from(2)
 }

@@ -3,10 +3,9 @@
 use std::io::{self, Write};
 
 use jiff::Timestamp;
+use keyward_base::text::{printable, printable_json};
+use keyward_client::redaction;
 use serde_json::Value;
-
-use crate::redaction;
-use crate::text::{printable, printable_json};
 
 #[derive(Clone, Copy)]
 pub struct Output {

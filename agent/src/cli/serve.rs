@@ -5,16 +5,16 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use keyward_base::clock::SystemClock;
+use keyward_base::text::printable;
+use keyward_store::DataDir;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
 use super::runtime::run_agent;
-use crate::clock::SystemClock;
 use crate::config::{Config, DEFAULT_FILE};
 use crate::server::{Agent, Listeners, Needs, Sockets};
-use crate::store::DataDir;
-use crate::text::printable;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -3,10 +3,11 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use keyward_store::PostgresSettings;
+
 use super::devices::credential;
 use super::file::File;
 use super::source::{ConfigError, Source};
-use crate::store::PostgresSettings;
 
 pub fn interpret(source: &Source, file: &File) -> Result<Option<PostgresSettings>, ConfigError> {
     let password = credential(
@@ -31,7 +32,9 @@ pub fn interpret(source: &Source, file: &File) -> Result<Option<PostgresSettings
         };
     };
     let mut settings = source.check("database", url, |url| {
-        match PostgresSettings::parse(url, &source.resolve(Path::new("")))? {
+        match PostgresSettings::parse(url, &source.resolve(Path::new("")), |root| {
+            keyward_client::http::tls::config(root.into())
+        })? {
             settings if settings.has_password_in_url() => {
                 Err("must not hold the password; put that in database_password_file".to_owned())
             }

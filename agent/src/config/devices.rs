@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use keyward_device::pkcs11::Pkcs11Settings;
+use keyward_device::tpm::TpmSettings;
+use keyward_device::{CredentialSource, DeviceSettings, Driver, WrapMethod};
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::DeviceConfig;
 use super::source::{ConfigError, Source};
-use crate::keys::pkcs11::Pkcs11Settings;
-use crate::keys::tpm::TpmSettings;
-use crate::keys::{CredentialSource, DeviceSettings, Driver, WrapMethod};
 use crate::services::private_ca::wire::SecurityStandard;
 
 #[derive(Deserialize)]

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use keyward_base::arn::is_region;
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -14,7 +15,6 @@ use super::peers::PeerTable;
 use super::source::{ConfigError, Source};
 use super::vault::VaultTable;
 use super::{AuditSettings, Config, DEFAULT_ACCOUNT, DEFAULT_REGION, Limits, Regions};
-use crate::aws::arn::is_region;
 use crate::keys::envelope::{CacheSettings, RecoveryKey};
 
 #[derive(Deserialize)]

@@ -16,16 +16,16 @@ use std::time::Duration;
 
 use anyhow::Context;
 pub use functions::executable;
+pub use keyward_base::arn::Regions;
+use keyward_device::{Device, DeviceSettings, Devices, Driver};
+use keyward_store::PostgresSettings;
 pub use source::ConfigError;
 pub use vault::iam_server_id;
 
-pub use crate::aws::arn::Regions;
 use crate::keys::envelope::{CacheSettings, RecoveryKey};
-use crate::keys::{Device, DeviceSettings, Devices, Driver};
 use crate::services::private_ca::wire::SecurityStandard;
 use crate::services::secrets_manager::replication::Peer;
 use crate::services::secrets_manager::rotation::Function;
-use crate::store::PostgresSettings;
 
 pub const DEFAULT_ACCOUNT: &str = "123456789012";
 pub const DEFAULT_REGION: &str = "us-east-1";
@@ -63,7 +63,7 @@ impl Config {
     }
 
     pub fn unpin_devices(&self) {
-        self.devices.keys().for_each(|name| crate::keys::unpin(&self.device_dir(name)));
+        self.devices.keys().for_each(|name| keyward_device::unpin(&self.device_dir(name)));
     }
 
     pub fn start_devices(&self) -> anyhow::Result<Devices> {

@@ -2,12 +2,12 @@
 
 use std::path::PathBuf;
 
+use keyward_client::http::Endpoint;
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::devices::credential;
 use super::source::{ConfigError, Source};
-use crate::http_client::Endpoint;
 use crate::services::secrets_manager::replication::Peer;
 
 #[derive(Deserialize)]

@@ -5,10 +5,9 @@ use std::fs::File;
 use std::ops::{Range, RangeInclusive};
 use std::path::{Path, PathBuf};
 
+use keyward_base::{files, text};
 use serde::de::DeserializeOwned;
 use toml::Spanned;
-
-use crate::{files, text};
 
 const MAX_BYTES: usize = 1 << 20;
 
@@ -48,7 +47,7 @@ impl Source {
             self.error(
                 error.inner().span().unwrap_or(0..0),
                 &segments.collect::<Vec<_>>().join("."),
-                crate::json::without_values(error.inner().message()),
+                keyward_base::json::without_values(error.inner().message()),
             )
         })
     }

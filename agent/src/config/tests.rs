@@ -1,5 +1,6 @@
+use keyward_device::{CredentialSource, Driver};
+
 use super::*;
-use crate::keys::{CredentialSource, Driver};
 
 const MINIMAL: &str = "data_dir = \"data\"\n[devices.main]\ntpm = \"/dev/tpmrm0\"\n";
 

@@ -5,12 +5,13 @@
 //! doomed keys. So a crash at any point neither loses a key in use nor strands an unused one.
 
 use jiff::{SignedDuration, Timestamp};
+use keyward_base::clock::{self, SharedClock};
+use keyward_base::secret::SecretBytes;
+use keyward_device::{Device, DeviceError, Devices, KeyId, SigningKey, WrapMethod, WrappingKey};
+use keyward_pki::public_key::PublicKey;
+use keyward_store::{Row, Store, StoreError, Tx};
 
-use super::{Device, DeviceError, Devices, KeyError, KeyId, SigningKey, WrapMethod, WrappingKey};
-use crate::clock::{self, SharedClock};
-use crate::pki::public_key::PublicKey;
-use crate::secret::Secret;
-use crate::store::{Row, Store, StoreError, Tx};
+use super::KeyError;
 
 /// Longer than any device call can be waited for.
 const PENDING_LIMIT: SignedDuration = SignedDuration::from_mins(30);
@@ -64,7 +65,9 @@ impl AnyKey {
                     .sign(key, key.algorithm.usual_signing_algorithm(), b"keyward key check")
                     .await
             }
-            Self::Wrapping(key) => device.wrap(key, &Secret::random(super::DataKey::BYTES)).await,
+            Self::Wrapping(key) => {
+                device.wrap(key, &SecretBytes::random(keyward_device::DataKey::BYTES)).await
+            }
         };
         outcome.map(drop)
     }
@@ -189,12 +192,20 @@ impl Registry {
     }
 }
 
-impl SigningKey {
-    pub fn activate(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+/// A key of a device, as `device_keys` holds it.
+pub trait StoredKey: Sized {
+    /// Call in the transaction that gives the key its owner.
+    fn activate(&self, tx: &Tx<'_>) -> Result<(), StoreError>;
+
+    fn load(tx: &Tx<'_>, id: KeyId) -> Result<Held<Self>, StoreError>;
+}
+
+impl StoredKey for SigningKey {
+    fn activate(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
         activate(tx, self.id, self.algorithm.name(), Some(&self.public_key), &self.blob)
     }
 
-    pub fn load(tx: &Tx<'_>, id: KeyId) -> Result<Held<Self>, StoreError> {
+    fn load(tx: &Tx<'_>, id: KeyId) -> Result<Held<Self>, StoreError> {
         load(tx, id, |row, public_key| {
             let public_key = public_key
                 .ok_or_else(|| StoreError::corrupt("a signing key without a public half"))?;
@@ -203,12 +214,12 @@ impl SigningKey {
     }
 }
 
-impl WrappingKey {
-    pub fn activate(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+impl StoredKey for WrappingKey {
+    fn activate(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
         activate(tx, self.id, self.method.name(), self.public_key.as_ref(), &self.blob)
     }
 
-    pub fn load(tx: &Tx<'_>, id: KeyId) -> Result<Held<Self>, StoreError> {
+    fn load(tx: &Tx<'_>, id: KeyId) -> Result<Held<Self>, StoreError> {
         load(tx, id, |row, public_key| {
             Ok(Self { id, method: row.parse("kind")?, public_key, blob: row.get("blob")? })
         })

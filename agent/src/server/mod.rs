@@ -21,21 +21,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use keyward_base::clock::SharedClock;
+use keyward_device::Devices;
+use keyward_store::audit::AuditLog;
+use keyward_store::{DataDir, Store};
 pub use listeners::Listeners;
 use router::Router;
 pub use sockets::Sockets;
 
-use crate::audit::AuditLog;
 use crate::auth::Authenticator;
-use crate::clock::SharedClock;
 use crate::config::{CertificateSource, Config};
-use crate::keys::Devices;
 use crate::keys::envelope::Envelope;
 use crate::keys::registry::Registry;
 use crate::services::secrets_manager::replication::Replication;
 use crate::services::secrets_manager::rotation::Rotations;
 use crate::services::{Core, Jobs, Options, Services, joining, private_ca};
-use crate::store::{DataDir, Store};
 
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(20);
 
@@ -135,8 +135,10 @@ impl Agent {
 
         let authenticator =
             Authenticator::new(&config.account, store.clone(), envelope.clone(), clock.clone());
-        let audit =
-            AuditLog::open(&data_dir.path().join(crate::audit::FOLDER), config.audit.file_bytes)?;
+        let audit = AuditLog::open(
+            &data_dir.path().join(keyward_store::audit::FOLDER),
+            config.audit.file_bytes,
+        )?;
         let core = Core {
             account: config.account.clone(),
             data_dir: data_dir.path().to_owned(),

@@ -10,10 +10,10 @@ use hyper::body::Incoming;
 use hyper::header::CONTENT_TYPE;
 use hyper::http::request::Parts;
 use hyper::{Method, Response, StatusCode};
+use keyward_pki::ocsp::{Refusal, Request};
 use percent_encoding::percent_decode_str;
 
 use super::public;
-use crate::pki::ocsp::{Refusal, Request};
 use crate::services::private_ca::{OCSP_PATH, PrivateCa};
 
 const MAX_REQUEST_BYTES: usize = 8192;

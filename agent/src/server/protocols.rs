@@ -112,7 +112,7 @@ fn find_by_target(head: &Parts) -> Found {
     found.ok_or_else(|| {
         ApiError::new(
             "InvalidAction",
-            format!("this agent does not serve {:?}", crate::text::shortened(&target, 100)),
+            format!("this agent does not serve {:?}", keyward_base::text::shortened(&target, 100)),
         )
     })
 }

@@ -7,13 +7,13 @@ use bytes::Bytes;
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, Response, StatusCode};
+use keyward_base::sync::WaitingRoom;
 use parking_lot::Mutex;
 use serde_json::json;
 
 use crate::aws::ApiError;
 use crate::services::Services;
 use crate::services::vault_kv::status;
-use crate::sync::WaitingRoom;
 
 /// Anonymous callers share one check in this time, so that they cannot keep the device busy.
 const HEALTH_LIFETIME: Duration = Duration::from_millis(500);

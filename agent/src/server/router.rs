@@ -105,7 +105,9 @@ impl Router {
             }
         };
         match outcome {
-            Ok(text) => public::response(StatusCode::OK, crate::metrics::MEDIA_TYPE, text.into()),
+            Ok(text) => {
+                public::response(StatusCode::OK, keyward_base::metrics::MEDIA_TYPE, text.into())
+            }
             Err(error) => public::plain_text(
                 if error.is_denial { StatusCode::FORBIDDEN } else { error.status },
                 &error.message,

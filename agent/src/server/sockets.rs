@@ -10,13 +10,13 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
+use keyward_base::files;
 use listenfd::ListenFd;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::TcpSocket;
 
 use super::listeners::Listeners;
 use crate::config::Listen;
-use crate::files;
 
 const BACKLOG: u32 = 1024;
 

@@ -7,6 +7,15 @@ use anyhow::{Context, anyhow, bail};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1_SIGNING, EcdsaKeyPair, KeyPair};
 use jiff::Timestamp;
+use keyward_base::secret::SecretBytes;
+use keyward_base::{clock, files, text};
+use keyward_pki::algorithm::{Curve, SigningAlgorithm};
+use keyward_pki::csr::Csr;
+use keyward_pki::extension::Extension;
+use keyward_pki::general_name::GeneralName;
+use keyward_pki::name::Name;
+use keyward_pki::pem::{self, Label};
+use keyward_pki::public_key::PublicKey;
 use parking_lot::Mutex;
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
@@ -17,16 +26,7 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::aws::ApiError;
 use crate::config::CertificateSource;
-use crate::pki::algorithm::{Curve, SigningAlgorithm};
-use crate::pki::csr::Csr;
-use crate::pki::extension::Extension;
-use crate::pki::general_name::GeneralName;
-use crate::pki::name::Name;
-use crate::pki::pem::{self, Label};
-use crate::pki::public_key::PublicKey;
-use crate::secret::Secret;
 use crate::services::Services;
-use crate::{clock, files, text};
 
 const MAX_FILE_BYTES: usize = 1 << 20;
 
@@ -162,7 +162,7 @@ fn decode_chain(content: &[u8]) -> anyhow::Result<Vec<CertificateDer<'static>>> 
 }
 
 fn read_key(path: &Path) -> anyhow::Result<PrivateKeyDer<'static>> {
-    let content = Secret::from(read(path)?);
+    let content = SecretBytes::from(read(path)?);
     // The library's error could quote a line of the key.
     match text::decode(content.expose()).map(|text| PrivateKeyDer::from_pem_slice(text.as_bytes()))
     {

@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use keyward_base::text::shortened;
+use keyward_pki::algorithm::Hash;
 use parking_lot::Mutex;
 
 use super::policy_check::{Permit, PolicyCheck};
@@ -12,8 +14,6 @@ use crate::auth::policy::{Judges, Policy, PolicyKind};
 use crate::auth::{Caller, Delivery};
 use crate::aws::ApiError;
 use crate::memory::Share;
-use crate::pki::algorithm::Hash;
-use crate::text::shortened;
 
 /// Of the keys that one warning names.
 const MAX_KEYS_BYTES: usize = 500;

@@ -2,14 +2,14 @@
 
 use anyhow::{Context, bail};
 use jiff::Timestamp;
+use keyward_device::SigningKey;
+use keyward_store::{Shared, StoreError, Tx};
 
 use super::admin::checkpoints;
 use super::private_ca::Overview;
 use super::{Core, Services};
-use crate::keys::SigningKey;
 use crate::keys::envelope::NamedKey;
-use crate::keys::registry::{AnyKey, Held};
-use crate::store::{Shared, StoreError, Tx};
+use crate::keys::registry::{AnyKey, Held, StoredKey};
 
 const REMEDY: &str = "agents that share a database must share their tokens, under the same names, and a TPM cannot be shared";
 

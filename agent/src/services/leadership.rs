@@ -4,12 +4,12 @@
 
 use std::sync::Arc;
 
+use keyward_base::text::printable;
+use keyward_store::{Lease, Store};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use super::Jobs;
-use crate::store::{Lease, Store};
-use crate::text::printable;
 
 #[derive(Clone)]
 pub struct Leadership(Arc<Mutex<CancellationToken>>);

@@ -1,9 +1,10 @@
 //! What `GET /metrics` reports.
 
+use keyward_base::metrics::Exposition;
+
 use super::admin::status::Status;
 use super::{Call, Resource, Services};
 use crate::aws::ApiError;
-use crate::metrics::Exposition;
 
 impl Services {
     pub async fn metrics(&self, call: &Call) -> Result<String, ApiError> {

@@ -25,6 +25,9 @@ use std::sync::Arc;
 
 pub use call::{Attachments, Call, Effect};
 pub use jobs::Jobs;
+use keyward_base::clock::SharedClock;
+use keyward_store::Store;
+use keyward_store::audit::AuditLog;
 use operation::Pending;
 pub use operation::{APIS, Api, Operation, until_not_overtaken};
 pub use policy_check::Permit;
@@ -32,13 +35,10 @@ pub use resource::{Attributes, Resource};
 use tokio::sync::Notify;
 pub use trail::Trail;
 
-use crate::audit::AuditLog;
 use crate::auth::{sessions, tokens};
 use crate::aws::ApiError;
-use crate::clock::SharedClock;
 use crate::keys::envelope::Envelope;
 use crate::keys::registry::Registry;
-use crate::store::Store;
 
 /// How often a request that waits for a job looks, since another agent may be running it.
 const POLL_INTERVAL: std::time::Duration = std::time::Duration::from_millis(100);
@@ -54,7 +54,7 @@ pub struct Core {
     pub envelope: Arc<Envelope>,
     pub audit: AuditLog,
     /// By action.
-    pub requests: crate::metrics::Timings,
+    pub requests: keyward_base::metrics::Timings,
     pub memory: crate::memory::Memory,
     pub strangers: strangers::Strangers,
 }

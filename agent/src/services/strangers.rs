@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use jiff::{SignedDuration, Timestamp};
+use keyward_base::rate_limit::RateLimit;
+use keyward_store::audit::{Entry, Outcome};
 use parking_lot::Mutex;
 
 use super::Core;
-use crate::audit::{Entry, Outcome};
 use crate::auth::{Caller, Origin};
 use crate::aws::ApiError;
-use crate::rate_limit::RateLimit;
 
 const BURST: u32 = 1000;
 const TIME_PER_LINE: Duration = Duration::from_secs(10);
@@ -66,7 +66,7 @@ impl Strangers {
 
 impl Core {
     pub async fn summarize_strangers_if_due(&self) -> Result<(), ApiError> {
-        let free = crate::files::free_bytes(&self.audit.dir).map_err(ApiError::internal)?;
+        let free = keyward_base::files::free_bytes(&self.audit.dir).map_err(ApiError::internal)?;
         let (is_disk_low, now) = (free < RESERVED_BYTES, self.clock.now());
         let since = {
             let mut state = self.strangers.state.lock();
@@ -90,7 +90,7 @@ impl Core {
         let sources: Vec<_> =
             by_source.iter().map(|(source, count)| format!("{source}: {count}")).collect();
         let entry = Entry {
-            request_id: crate::random::uuid(),
+            request_id: keyward_base::random::uuid(),
             caller: Caller::agent(&self.account).arn,
             source: Origin::Agent.to_string(),
             action: "keyward:OmittedRefusals".into(),

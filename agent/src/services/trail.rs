@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
+use keyward_base::random;
+use keyward_base::text::{printable, shortened};
+use keyward_store::audit::{AuditError, Entry, Outcome};
 use parking_lot::Mutex;
 
 use super::Core;
-use crate::audit::{AuditError, Entry, Outcome};
 use crate::auth::Delivery;
 use crate::aws::ApiError;
-use crate::random;
-use crate::text::{printable, shortened};
 
 /// Callers choose some of the text, so its length is limited.
 const MAX_FIELD_BYTES: usize = 1024;

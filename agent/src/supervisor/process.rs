@@ -29,7 +29,7 @@ pub fn run() -> ExitCode {
 }
 
 fn supervise(agent: &UnixStream) -> anyhow::Result<()> {
-    crate::hardening::protect_memory()?;
+    keyward_base::hardening::protect_memory()?;
     // Away from the agent's terminal, which the program could otherwise type into.
     nix::unistd::setsid().context("cannot start a session")?;
     prctl::set_child_subreaper(true).context("cannot adopt orphans")?;

@@ -2,7 +2,9 @@
 
 use cryptoki_sys::*;
 
-use crate::faults::{self, enter, state};
+use crate::faults::{
+    enter, state, {self},
+};
 use crate::objects::enter_with;
 use crate::token::real_slot;
 

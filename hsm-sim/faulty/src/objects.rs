@@ -2,7 +2,9 @@
 
 use cryptoki_sys::*;
 
-use crate::faults::{self, enter, state};
+use crate::faults::{
+    enter, state, {self},
+};
 
 /// As [`enter`], for a call that uses an object.
 pub fn enter_with(function: &str, object: CK_OBJECT_HANDLE) -> CK_RV {

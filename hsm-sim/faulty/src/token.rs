@@ -2,7 +2,9 @@
 
 use cryptoki_sys::*;
 
-use crate::faults::{self, State, enter, state};
+use crate::faults::{
+    State, enter, state, {self},
+};
 
 const PIN_TRIES: usize = 3;
 

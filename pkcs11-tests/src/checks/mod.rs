@@ -7,8 +7,8 @@ mod tpm_secrecy;
 mod wrapping;
 
 use anyhow::Context;
-use keyward::keys::Driver;
-use keyward::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
+use keyward_device::Driver;
+use keyward_pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
 
 use crate::report::Report;
 use crate::subject::Subject;

@@ -1,7 +1,7 @@
 //! Keys must keep working after the connection to their device is lost.
 
 use cryptoki::context::Pkcs11;
-use keyward::keys::{Driver, SigningKey};
+use keyward_device::{Driver, SigningKey};
 
 use super::signing::sign_as_usual;
 use super::wrapping::{Wrapped, unwraps};

@@ -1,10 +1,10 @@
 //! Making, using and destroying signing keys.
 
 use anyhow::ensure;
-use keyward::keys::{DeviceError, Driver, SigningKey};
-use keyward::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
-use keyward::pki::public_key::SignatureKind;
-use keyward::random;
+use keyward_base::random;
+use keyward_device::{DeviceError, Driver, SigningKey};
+use keyward_pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
+use keyward_pki::public_key::SignatureKind;
 use tokio::task::JoinSet;
 
 use crate::subject::Subject;

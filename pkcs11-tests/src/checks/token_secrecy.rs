@@ -4,8 +4,8 @@ use anyhow::{Context, bail, ensure};
 use cryptoki::mechanism::Mechanism;
 use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHandle};
 use cryptoki::session::Session;
-use keyward::keys::KeyId;
-use keyward::keys::pkcs11::Pkcs11Settings;
+use keyward_device::KeyId;
+use keyward_device::pkcs11::Pkcs11Settings;
 
 use crate::subject::{Subject, objects};
 

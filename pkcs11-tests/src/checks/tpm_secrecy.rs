@@ -3,8 +3,8 @@
 
 use anyhow::{Context, anyhow, bail, ensure};
 use hsm_sim::Swtpm;
-use keyward::keys::tpm::{KeyBlob, TpmSettings};
-use keyward::keys::{Device, DeviceError, Driver, KeyId, SigningKey, WrappingKey};
+use keyward_device::tpm::{KeyBlob, TpmSettings};
+use keyward_device::{Device, DeviceError, Driver, KeyId, SigningKey, WrappingKey};
 use tss_esapi::attributes::ObjectAttributesBuilder;
 use tss_esapi::structures::Public;
 

@@ -1,21 +1,21 @@
 //! Wrapping data keys.
 
 use anyhow::ensure;
-use keyward::keys::{DataKey, DeviceError, WrappingKey};
-use keyward::secret::Secret;
+use keyward_base::secret::SecretBytes;
+use keyward_device::{DataKey, DeviceError, WrappingKey};
 
 use crate::subject::Subject;
 
 pub struct Wrapped {
     pub key: WrappingKey,
     pub blob: Vec<u8>,
-    data_key: Secret,
+    data_key: SecretBytes,
 }
 
 pub async fn round_trip(subject: &mut Subject) -> anyhow::Result<Wrapped> {
     let id = subject.new_id();
     let (key, data_key) =
-        (subject.device.generate_wrapping_key(id).await?, Secret::random(DataKey::BYTES));
+        (subject.device.generate_wrapping_key(id).await?, SecretBytes::random(DataKey::BYTES));
     let blob = subject.device.wrap(&key, &data_key).await?;
     ensure!(
         !blob.windows(DataKey::BYTES).any(|part| part == data_key.expose()),

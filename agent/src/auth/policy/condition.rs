@@ -6,11 +6,11 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, civil};
+use keyward_base::arn::Arn;
 
 use super::Context;
 use super::keys::Key;
 use super::pattern::Pattern;
-use crate::aws::arn::Arn;
 
 /// One key under one operator.
 #[derive(Clone, Debug)]

@@ -13,7 +13,7 @@ pub fn statements(text: &str, kind: PolicyKind) -> Result<Vec<Statement>, String
     if text.chars().count() > Policy::MAX_CHARS {
         return Err(format!("the policy is longer than {} characters", Policy::MAX_CHARS));
     }
-    let document: Value = crate::json::parse(text.trim_start_matches('\u{feff}').as_bytes())
+    let document: Value = keyward_base::json::parse(text.trim_start_matches('\u{feff}').as_bytes())
         .map_err(|cause| format!("the policy is not valid JSON: {cause}"))?;
     let document = object(&document, "the policy", &["Version", "Id", "Statement"])?;
     let variables = match document.get("Version").map(Value::as_str) {

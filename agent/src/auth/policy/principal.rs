@@ -1,9 +1,9 @@
 //! The `Principal` element of a resource policy.
 
+use keyward_base::arn::Arn;
 use serde_json::Value;
 
 use super::parse::one_or_more;
-use crate::aws::arn::Arn;
 
 /// The caller, as a `Principal` can name it.
 #[derive(Clone, Copy, Default)]

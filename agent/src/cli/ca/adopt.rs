@@ -3,14 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::bail;
+use keyward_device::pkcs11::workload::ObjectUri;
+use keyward_pki::pem;
 use serde_json::json;
 
 use super::Ca;
 use super::create::Common;
 use crate::cli::client::text;
 use crate::cli::{Client, input};
-use crate::keys::pkcs11::workload::ObjectUri;
-use crate::pki::pem;
 use crate::services::admin::API;
 
 #[derive(clap::Args)]

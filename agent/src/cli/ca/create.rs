@@ -1,13 +1,13 @@
 //! `keyward ca create`: makes the key, has its CSR signed, and imports the certificate.
 
 use anyhow::bail;
+use keyward_pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
+use keyward_pki::template;
 use serde_json::{Value, json};
 
 use super::Ca;
 use crate::cli::client::text;
 use crate::cli::{Client, input};
-use crate::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
-use crate::pki::template;
 use crate::services::private_ca::{API, DEVICE_TAG};
 
 #[derive(clap::Args, Default)]

@@ -5,12 +5,12 @@ pub mod create;
 
 use anyhow::bail;
 use clap::Subcommand;
+use keyward_pki::certificate::Certificate;
 use serde_json::{Value, json};
 
 use super::client::text;
 use super::output::{cell, tags_cell, time_cell};
 use super::{Client, Output};
-use crate::pki::certificate::Certificate;
 use crate::services::private_ca::API;
 
 #[derive(Subcommand)]

@@ -5,24 +5,24 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, anyhow, bail};
 use const_oid::db::rfc4519;
 use jiff::Timestamp;
+use keyward_base::files;
+use keyward_base::sigv4::ENCODED;
+use keyward_base::text::shell_word;
+use keyward_device::pkcs11::Pkcs11Settings;
+use keyward_device::tpm::workload::TpmKey;
+use keyward_device::workload::WorkloadKey;
+use keyward_device::{CredentialSource, Device, Driver, KeyId};
+use keyward_pki::algorithm::KeyAlgorithm;
+use keyward_pki::certificate::Certificate;
+use keyward_pki::general_name::GeneralName;
+use keyward_pki::name::Name;
+use keyward_pki::public_key::PublicKey;
 use percent_encoding::utf8_percent_encode;
 use serde_json::json;
 
 use super::enrollment::{CERTIFICATE, CHAIN, Enrollment, KeyPlace, RECORD, TPM_KEY};
-use crate::auth::sigv4::ENCODED;
 use crate::cli::ca::Ca;
 use crate::cli::{Client, Output, input};
-use crate::files;
-use crate::keys::pkcs11::Pkcs11Settings;
-use crate::keys::tpm::workload::TpmKey;
-use crate::keys::workload::WorkloadKey;
-use crate::keys::{CredentialSource, Device, Driver, KeyId};
-use crate::pki::algorithm::KeyAlgorithm;
-use crate::pki::certificate::Certificate;
-use crate::pki::general_name::GeneralName;
-use crate::pki::name::Name;
-use crate::pki::public_key::PublicKey;
-use crate::text::shell_word;
 
 const DEVICE_STATE: &str = ".keyward-device";
 
@@ -171,7 +171,7 @@ pub async fn renew(arguments: Renew, client: &Client, output: Output) -> anyhow:
     let old = Certificate::parse(&input::read(&path)?)
         .with_context(|| format!("cannot use {}", path.display()))?;
     let (start, end) = (old.validity.not_before, old.validity.not_after);
-    let due = crate::clock::add(end, end.duration_until(start) / 3);
+    let due = keyward_base::clock::add(end, end.duration_until(start) / 3);
     if Timestamp::now() < due && !arguments.force {
         return output.line(
             &json!({"Renewed": false, "Serial": old.hex_serial(), "DueAt": due.as_second()}),
@@ -255,7 +255,7 @@ fn config_lines(
         .into_iter()
         .filter_map(|(flag, value)| Some(format!(" {flag} {}", shell_word(&value?))))
         .collect();
-    let region = crate::aws::arn::Arn::parse(&arguments.trust_anchor_arn)
+    let region = keyward_base::arn::Arn::parse(&arguments.trust_anchor_arn)
         .context("--trust-anchor-arn is not an ARN")?
         .region;
     let section: String =

@@ -3,21 +3,21 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
+use keyward_base::files;
+use keyward_device::workload::{Access, WorkloadKey, plain_algorithm};
+use keyward_pki::algorithm::Hash;
+use keyward_pki::certificate::Certificate;
+use keyward_pki::csr::Csr;
+use keyward_pki::extension::Extension;
+use keyward_pki::general_name::GeneralName;
+use keyward_pki::name::Name;
+use keyward_pki::public_key::PublicKey;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::cli::ca::Ca;
 use crate::cli::client::text;
 use crate::cli::input;
-use crate::files;
-use crate::keys::workload::{Access, WorkloadKey, plain_algorithm};
-use crate::pki::algorithm::Hash;
-use crate::pki::certificate::Certificate;
-use crate::pki::csr::Csr;
-use crate::pki::extension::Extension;
-use crate::pki::general_name::GeneralName;
-use crate::pki::name::Name;
-use crate::pki::public_key::PublicKey;
 
 pub const RECORD: &str = "enrollment.json";
 pub const CERTIFICATE: &str = "certificate.pem";

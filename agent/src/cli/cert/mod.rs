@@ -9,15 +9,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use clap::Subcommand;
+use keyward_base::files::{self, AtomicFile};
+use keyward_pki::crl::RevocationReason;
+use keyward_pki::serial::Serial;
+use keyward_pki::template::{self, Template};
 use serde_json::{Value, json};
 
 use super::ca::Ca;
 use super::client::{if_found, text};
 use super::{Client, Output, input};
-use crate::files::{self, AtomicFile};
-use crate::pki::crl::RevocationReason;
-use crate::pki::serial::Serial;
-use crate::pki::template::{self, Template};
 
 #[derive(Subcommand)]
 pub enum Command {

@@ -7,13 +7,13 @@ use std::process::ExitCode;
 use std::{fs, io};
 
 use anyhow::Context;
+use keyward_base::files;
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
 use super::provision::Saved;
 use crate::cli::runtime::StopSignals;
 use crate::config::DEFAULT_REGION;
-use crate::files;
 
 const FILE_NAME: &str = "env";
 /// An SDK would send these with the new access key, which has no session.
@@ -62,7 +62,7 @@ impl Environment {
         ];
         let lines: String = variables
             .iter()
-            .map(|(name, value)| format!("export {name}={}\n", crate::text::quoted(value)))
+            .map(|(name, value)| format!("export {name}={}\n", keyward_base::text::quoted(value)))
             .collect();
         let file = dir.join(FILE_NAME);
         files::write_atomically(&file, lines.as_bytes(), files::PRIVATE_FILE)?;

@@ -14,6 +14,9 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use environment::Environment;
+use keyward_base::clock::{OffsetClock, SharedClock, SystemClock};
+use keyward_base::files;
+use keyward_store::DataDir;
 use provision::Saved;
 use serde_json::json;
 use simulator::{Backend, Simulator};
@@ -22,14 +25,11 @@ use tracing::level_filters::LevelFilter;
 use super::output::warn;
 use super::runtime::{StopSignals, run_agent};
 use super::{Client, Output};
-use crate::clock::{OffsetClock, SharedClock, SystemClock};
 use crate::config::{
     CertificateSource, Config, DEFAULT_ACCOUNT, DEFAULT_REGION, DeviceConfig, Listen, Regions,
 };
-use crate::files;
 use crate::server::{Agent, Needs, Sockets};
 use crate::services::secrets_manager::rotation::Function;
-use crate::store::DataDir;
 
 /// Others may reach the socket in it, but not list it. The files in it are private.
 const DIR_MODE: u32 = 0o711;
@@ -192,7 +192,7 @@ async fn announce_and_wait(
     output.print(&json!({"Url": url, "EnvFile": file}), || {
         format!(
             "Serving on {url}. In another shell, run:\n\n    . {}\n\n",
-            crate::text::quoted(&file)
+            keyward_base::text::quoted(&file)
         )
     })?;
     stop.requested().await;
@@ -217,7 +217,7 @@ impl SocketPath {
         if path.as_os_str().len() <= MAX_SOCKET_PATH_BYTES {
             return Ok(Self { path, own_dir: None });
         }
-        let own_dir = Path::new("/tmp").join(format!("keyward-{}", crate::random::uuid()));
+        let own_dir = Path::new("/tmp").join(format!("keyward-{}", keyward_base::random::uuid()));
         fs::DirBuilder::new()
             .mode(DIR_MODE)
             .create(&own_dir)

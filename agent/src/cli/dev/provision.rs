@@ -4,13 +4,13 @@ use std::path::Path;
 use std::{fs, io};
 
 use anyhow::Context;
+use keyward_base::files;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::cli::Client;
 use crate::cli::ca::{Ca, create};
 use crate::cli::client::{if_found, text};
-use crate::files;
 use crate::services::admin::API;
 
 const STATE_FILE: &str = "dev.json";
@@ -36,7 +36,7 @@ impl Saved {
         let path = dir.join(STATE_FILE);
         match fs::read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Self::default()),
-            content => crate::json::parse(&content?).with_context(|| {
+            content => keyward_base::json::parse(&content?).with_context(|| {
                 format!("{} is damaged; delete it to get new credentials", path.display())
             }),
         }

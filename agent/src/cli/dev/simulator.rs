@@ -4,10 +4,9 @@ use std::path::Path;
 
 use anyhow::{anyhow, bail};
 use hsm_sim::{SoftHsm, Swtpm};
-
-use crate::keys::pkcs11::Pkcs11Settings;
-use crate::keys::tpm::TpmSettings;
-use crate::keys::{CredentialSource, Driver};
+use keyward_device::pkcs11::Pkcs11Settings;
+use keyward_device::tpm::TpmSettings;
+use keyward_device::{CredentialSource, Driver};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Backend {

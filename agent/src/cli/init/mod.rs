@@ -8,15 +8,15 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, bail, ensure};
+use keyward_base::files::{self, AtomicFile};
+use keyward_base::text::{printable, shell_word};
+use keyward_device::CredentialSource;
 use search::Found;
 use serde_json::json;
 
 use super::Output;
 use crate::config::{self, DEFAULT_FILE};
-use crate::files::{self, AtomicFile};
-use crate::keys::CredentialSource;
 use crate::keys::envelope::RecoveryKey;
-use crate::text::{printable, shell_word};
 
 /// The name in the unit's `LoadCredential=`.
 const CREDENTIAL: &str = "keyward-pin";

@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use keyward_base::sigv4::ENCODED;
+use keyward_device::tpm::TpmSettings;
+use keyward_device::{pkcs11, tpm};
 use percent_encoding::utf8_percent_encode;
 
-use crate::auth::sigv4::ENCODED;
 use crate::cli::output::warn;
-use crate::keys::tpm::TpmSettings;
-use crate::keys::{pkcs11, tpm};
 
 /// Only modules of these names are loaded, since loading one runs its code.
 const MODULES: [&str; 12] = [
@@ -106,7 +106,7 @@ pub fn or_warn(found: anyhow::Result<Vec<Found>>) -> Vec<Found> {
 impl Found {
     /// The options that pick it.
     pub fn options(&self) -> String {
-        use crate::text::shell_word;
+        use keyward_base::text::shell_word;
         match self {
             Self::Token { uri, module, .. } => {
                 format!("--module {} --token {}", shell_word(module), shell_word(uri))

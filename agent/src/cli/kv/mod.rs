@@ -7,6 +7,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, bail};
 use clap::Subcommand;
+use keyward_client::http::Endpoint;
 use remote::{Refused, Remote};
 use serde::Serialize;
 use serde_json::json;
@@ -16,7 +17,6 @@ use super::progress::Progress;
 use super::{Client, Output, input};
 use crate::aws::constraints::SecretBlob;
 use crate::aws::json_protocol::ErrorBody;
-use crate::http_client::Endpoint;
 use crate::services::admin::API;
 use crate::services::vault_kv::import::{ImportKey, ImportState, Settings};
 
@@ -198,7 +198,7 @@ fn report(summary: &Summary, output: Output) -> anyhow::Result<()> {
     lines.extend(summary.without_data.iter().map(|(path, numbers)| format!("{path}: versions {numbers:?} are deleted on the source; undelete them there and import again to get their data")));
     lines.extend(summary.skipped.iter().map(|(path, why)| format!("{path}: {why}")));
     output.print(&json!(summary), || {
-        lines.iter().map(|line| crate::text::printable(line) + "\n").collect::<String>()
+        lines.iter().map(|line| keyward_base::text::printable(line) + "\n").collect::<String>()
     })?;
     if !summary.skipped.is_empty() {
         bail!("{} keys were not copied", summary.skipped.len());

@@ -7,6 +7,7 @@ use anyhow::{Context, anyhow, bail};
 use hyper::header::HeaderValue;
 use hyper::{Request, StatusCode};
 use jiff::Timestamp;
+use keyward_client::http::{Connection, Endpoint};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -14,7 +15,6 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use crate::auth::TOKEN_HEADER;
-use crate::http_client::{Connection, Endpoint};
 use crate::services::vault_kv::import::{Metadata, Settings, Version};
 use crate::services::vault_kv::protocol::duration;
 

@@ -6,19 +6,19 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use jiff::Timestamp;
+use keyward_base::clock::{self, SystemClock};
+use keyward_device::{Devices, KeyId};
+use keyward_store::audit::{self, AuditLog, Entry, Outcome};
+use keyward_store::{DataDir, Store, StoreError, Tx};
 
-use crate::audit::{self, AuditLog, Entry, Outcome};
 use crate::backup::Manifest;
 use crate::cli::progress::Progress;
-use crate::clock::{self, SystemClock};
 use crate::config::Config;
 use crate::keys::envelope::{Envelope, NamedKey, RecoverySecret};
 use crate::keys::registry::{self, Registry};
-use crate::keys::{Devices, KeyId};
 use crate::services::admin::checkpoints;
 use crate::services::private_ca::{Overview, overview};
 use crate::services::recycle_bin::Item;
-use crate::store::{DataDir, Store, StoreError, Tx};
 
 /// Time for the operator to undo deletions that were undone after the backup.
 const PURGE_DELAY_DAYS: i64 = 7;
@@ -171,7 +171,7 @@ async fn record(
     report: &Report,
 ) -> anyhow::Result<()> {
     let entry = Entry {
-        request_id: crate::random::uuid(),
+        request_id: keyward_base::random::uuid(),
         caller: format!("arn:aws:iam::{}:root", config.account),
         source: format!("restore uid={}", nix::unistd::getuid().as_raw()),
         action: "keyward:RestoreBackup".into(),

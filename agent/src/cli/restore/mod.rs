@@ -9,20 +9,20 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, bail, ensure};
+use keyward_base::text::printable;
+use keyward_device::{CredentialSource, Driver};
+use keyward_store::audit::{self, Expectations};
+use keyward_store::{self, DATABASE_FILE, DataDir, Store};
 use serde_json::json;
 use staging::Staging;
 
 use super::output::warn;
 use super::progress::Progress;
 use super::{Output, runtime};
-use crate::audit::{self, Expectations};
 use crate::backup::{self, Manifest};
 use crate::config::{Config, DEFAULT_ACCOUNT, DEFAULT_FILE, DeviceConfig};
 use crate::keys::envelope::{RecoverySecret, recovery_coverage};
-use crate::keys::{CredentialSource, Driver};
 use crate::services::admin::checkpoints;
-use crate::store::{self, DATABASE_FILE, DataDir, Store};
-use crate::text::printable;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -63,7 +63,7 @@ pub fn run(arguments: &Arguments, output: Output) -> anyhow::Result<ExitCode> {
 }
 
 impl Arguments {
-    fn password(&self) -> anyhow::Result<crate::secret::Secret> {
+    fn password(&self) -> anyhow::Result<keyward_base::secret::SecretBytes> {
         match &self.password_file {
             Some(path) => Ok(CredentialSource::File(path.clone()).read()?),
             None => {
@@ -81,7 +81,7 @@ fn check(file: &Path, secret: Option<&RecoverySecret>, output: Output) -> anyhow
     let staging = Staging::temporary()?;
     let manifest = unpack_and_verify(file, staging.path(), secret, DEFAULT_ACCOUNT)?;
     if let Some(secret) = secret {
-        let coverage = store::inspect(&staging.path().join(DATABASE_FILE), |tx| {
+        let coverage = keyward_store::inspect(&staging.path().join(DATABASE_FILE), |tx| {
             recovery_coverage(tx, &secret.fingerprint)
         })?;
         if let Some((all, missing @ 1..)) = coverage {
@@ -175,18 +175,20 @@ fn unpack_and_verify(
             false => backup::unpack(source, dir, |done| progress.set(done, total.max(done)))?,
         };
         // The checks below need the current format.
-        if store::inspect(&dir.join(DATABASE_FILE), |_| Ok(()))?.is_none() {
+        if keyward_store::inspect(&dir.join(DATABASE_FILE), |_| Ok(()))?.is_none() {
             runtime::block_on(async {
                 Store::open(&DataDir::lock(dir)?)?.close().await;
                 Ok(())
             })?;
         }
-        let read = |tx: &store::Tx<'_>| {
+        let read = |tx: &keyward_store::Tx<'_>| {
             let coverage =
                 secret.map(|secret| recovery_coverage(tx, &secret.fingerprint)).transpose()?;
             Ok((checkpoints::latest(tx)?, checkpoints::public_keys(tx)?, coverage))
         };
-        if let Some((stored, keys, coverage)) = store::inspect(&dir.join(DATABASE_FILE), read)? {
+        if let Some((stored, keys, coverage)) =
+            keyward_store::inspect(&dir.join(DATABASE_FILE), read)?
+        {
             ensure!(
                 coverage.is_none_or(|(all, missing)| all == 0 || missing < all),
                 "it was not made with this recovery key"

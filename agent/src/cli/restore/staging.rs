@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use anyhow::{Context, bail};
+use keyward_base::{files, random};
+use keyward_store::{DATABASE_FILE, DataDir, MEMBERSHIP_FILE, RESTORING_FOLDER};
 
 use crate::backup::FOLDERS;
 use crate::config::Config;
-use crate::store::{DATABASE_FILE, DataDir, MEMBERSHIP_FILE, RESTORING_FOLDER};
-use crate::{files, random};
 
 /// Removed when dropped, unless a part of it has been put in place.
 pub struct Staging {

@@ -64,14 +64,17 @@ impl<V: Clone> KeyCache<V> {
 
 #[cfg(test)]
 mod tests {
+    use keyward_base::secret::SecretBytes;
+    use keyward_device::DataKey;
+
     use super::*;
-    use crate::keys::DataKey;
-    use crate::secret::Secret;
 
     fn filled(capacity: usize, seconds: u64, now: Instant) -> KeyCache<DataKey> {
         let mut cache =
             KeyCache::new(CacheSettings { capacity, lifetime: Duration::from_secs(seconds) });
-        ["a", "b", "c"].iter().for_each(|id| cache.insert(id, DataKey(Secret::random(32)), now));
+        ["a", "b", "c"]
+            .iter()
+            .for_each(|id| cache.insert(id, DataKey(SecretBytes::random(32)), now));
         cache
     }
 

@@ -1,9 +1,10 @@
 //! Data keys, as they are stored.
 
+use keyward_store::{Row, StoreError, Tx};
+
 use super::KeyVersion;
 use super::recovery::RecoveryCopy;
 use crate::keys::KeyError;
-use crate::store::{Row, StoreError, Tx};
 
 #[derive(Clone)]
 pub struct WrappedKey {

@@ -15,19 +15,20 @@ use std::time::Instant;
 pub use cache::CacheSettings;
 use cache::KeyCache;
 pub use data_keys::{Rewrapped, WrappedKey};
+use keyward_base::clock::SharedClock;
+use keyward_base::random;
+use keyward_base::secret::SecretBytes;
+use keyward_base::sync::KeyedLocks;
+use keyward_device::{DataKey, Device, DeviceError, WrappingKey};
+use keyward_store::{Cache, Store, Tx};
 use parking_lot::Mutex;
 pub use recovery::recovery_coverage;
 pub use recovery_key::{RecoveryKey, RecoverySecret};
 use tokio::sync::Notify;
 pub use wrapping_keys::{KeyVersion, NamedKey, Usage};
 
+use super::KeyError;
 use super::registry::{Held, Registry};
-use super::{DataKey, Device, DeviceError, KeyError, WrappingKey};
-use crate::clock::SharedClock;
-use crate::random;
-use crate::secret::Secret;
-use crate::store::{Cache, Store, Tx};
-use crate::sync::KeyedLocks;
 
 pub struct Envelope {
     store: Store,
@@ -125,7 +126,7 @@ impl Envelope {
         &self,
         wrapper: KeyVersion,
     ) -> Result<(DataKey, WrappedKey), KeyError> {
-        let key = DataKey(Secret::random(DataKey::BYTES));
+        let key = DataKey(SecretBytes::random(DataKey::BYTES));
         let mut wrapped = self.wrap(random::ordered_id(), &key, wrapper).await?;
         wrapped.copy = self.recovery_copy(&wrapped.id, &key)?;
         self.cache.lock().insert(&wrapped.id, key.clone(), Instant::now());

@@ -3,11 +3,12 @@
 use std::collections::HashSet;
 
 use jiff::SignedDuration;
+use keyward_device::{DataKey, DeviceError, KeyId};
+use keyward_store::{StoreError, Tx};
 use tokio_util::sync::CancellationToken;
 
 use super::{Envelope, KeyVersion, NamedKey, RecoveryKey, RecoverySecret, Rewrapped, WrappedKey};
-use crate::keys::{DataKey, DeviceError, KeyError, KeyId};
-use crate::store::{StoreError, Tx};
+use crate::keys::KeyError;
 
 const BATCH: u32 = 100;
 const SHARED_RECHECK: SignedDuration = SignedDuration::from_mins(5);

@@ -10,14 +10,13 @@ use aws_lc_rs::rsa::{
     PrivateDecryptingKey, PublicEncryptingKey,
 };
 use der::Decode;
+use keyward_base::files;
+use keyward_base::secret::SecretBytes;
+use keyward_device::{DataKey, DeviceError};
+use keyward_pki::pem::{self, Label};
+use keyward_pki::public_key::PublicKey;
 use pkcs8::EncryptedPrivateKeyInfoRef;
 use zeroize::Zeroizing;
-
-use crate::files;
-use crate::keys::{DataKey, DeviceError};
-use crate::pki::pem::{self, Label};
-use crate::pki::public_key::PublicKey;
-use crate::secret::Secret;
 
 const MIN_BITS: usize = 3072;
 const MAX_FILE_BYTES: usize = 64 << 10;
@@ -75,9 +74,9 @@ impl RecoverySecret {
     /// `password` is called only if the file is encrypted.
     pub fn read(
         path: &Path,
-        password: impl FnOnce() -> anyhow::Result<Secret>,
+        password: impl FnOnce() -> anyhow::Result<SecretBytes>,
     ) -> anyhow::Result<Self> {
-        let der = Secret::from(pem::decode_one(Label::PrivateKey, read(path)?.expose())?);
+        let der = SecretBytes::from(pem::decode_one(Label::PrivateKey, read(path)?.expose())?);
         let key = match EncryptedPrivateKeyInfoRef::from_der(der.expose()) {
             Ok(encrypted) => {
                 let plain = encrypted
@@ -108,7 +107,7 @@ fn label(id: &str) -> Vec<u8> {
     format!("keyward data key {id}").into_bytes()
 }
 
-fn read(path: &Path) -> anyhow::Result<Secret> {
+fn read(path: &Path) -> anyhow::Result<SecretBytes> {
     let content = File::open(path).and_then(|file| files::read_bounded(file, MAX_FILE_BYTES));
     Ok(content.with_context(|| format!("cannot read {}", path.display()))?.into())
 }

@@ -3,10 +3,11 @@
 //! A rotation is nothing more than a key with several versions. Each data key names its own, so
 //! every one stays readable throughout, and after a crash the work that remains is plain to see.
 
+use keyward_device::{Device, DeviceError};
 use tokio_util::sync::CancellationToken;
 
 use super::{Envelope, KeyVersion, NamedKey, WrappedKey};
-use crate::keys::{Device, DeviceError, KeyError};
+use crate::keys::KeyError;
 
 const BATCH: u32 = 100;
 

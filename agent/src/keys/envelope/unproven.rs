@@ -6,13 +6,14 @@
 
 use std::time::{Duration, Instant};
 
+use keyward_base::rate_limit::RateLimit;
+use keyward_base::sync::{KeyedLocks, WaitingRoom};
+use keyward_device::{DataKey, DeviceError};
 use parking_lot::Mutex;
 
 use super::cache::KeyCache;
 use super::{CacheSettings, Envelope, WrappedKey};
-use crate::keys::{DataKey, DeviceError, KeyError};
-use crate::rate_limit::RateLimit;
-use crate::sync::{KeyedLocks, WaitingRoom};
+use crate::keys::KeyError;
 
 const KEPT: CacheSettings = CacheSettings { capacity: 10_000, lifetime: Duration::from_secs(10) };
 const PATIENCE: Duration = Duration::from_secs(30);

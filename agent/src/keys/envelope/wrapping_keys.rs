@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
+use keyward_device::{KeyId, WrappingKey};
+use keyward_store::{Json, Row, StoreError, Tx};
 
-use crate::keys::registry::{self, Held};
-use crate::keys::{KeyError, KeyId, WrappingKey};
-use crate::store::{Json, Row, StoreError, Tx};
+use crate::keys::KeyError;
+use crate::keys::registry::{self, Held, StoredKey};
 
 #[derive(Clone)]
 pub struct NamedKey {

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
+use keyward_pki::pem::{self, Label};
+use keyward_store::audit::search::{self, Keep};
+use keyward_store::audit::{self, Expectations, Verified};
 use serde_json::Value;
 
 use super::{Admin, checkpoints};
-use crate::audit::search::{self, Keep};
-use crate::audit::{self, Expectations, Verified};
 use crate::aws::ApiError;
 use crate::aws::constraints::{Empty, Epoch, List, Number, Text};
-use crate::pki::pem::{self, Label};
 use crate::services::{Call, Resource};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);

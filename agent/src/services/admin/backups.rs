@@ -8,14 +8,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use keyward_store::DATABASE_FILE;
+use keyward_store::audit::{self, Segments};
 use parking_lot::Mutex;
 
 use super::Checkpoints;
-use crate::audit::{self, Segments};
 use crate::aws::ApiError;
 use crate::aws::constraints::{Blob, Empty, Epoch, Text};
 use crate::services::{Call, Core, Resource};
-use crate::store::DATABASE_FILE;
 
 const PIECE_BYTES: usize = 1 << 20;
 const MAX_OPEN: usize = 2;
@@ -84,7 +84,7 @@ impl Backups {
             .iter()
             .map(|part| Listed { name: part.name.clone(), bytes: part.bytes })
             .collect();
-        let id = crate::random::uuid();
+        let id = keyward_base::random::uuid();
         call.trail.note("backup", &id);
         self.open.lock().insert(
             id.clone(),

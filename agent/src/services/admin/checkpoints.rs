@@ -3,18 +3,18 @@
 use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
+use keyward_device::{Device, DeviceError, SigningKey};
+use keyward_pki::algorithm::KeyAlgorithm;
+use keyward_pki::public_key::PublicKey;
+use keyward_store::audit::checkpoint::{ACTION, Checkpoint};
+use keyward_store::audit::{Entry, Head, Outcome};
+use keyward_store::{Json, StoreError, Tx};
 use tokio::sync::Mutex;
 
-use crate::audit::checkpoint::{ACTION, Checkpoint};
-use crate::audit::{Entry, Head, Outcome};
 use crate::auth::{Caller, Origin};
 use crate::aws::ApiError;
-use crate::keys::registry::{self, Held};
-use crate::keys::{Device, DeviceError, SigningKey};
-use crate::pki::algorithm::KeyAlgorithm;
-use crate::pki::public_key::PublicKey;
+use crate::keys::registry::{self, Held, StoredKey};
 use crate::services::Core;
-use crate::store::{Json, StoreError, Tx};
 
 pub struct Checkpoints {
     core: Arc<Core>,
@@ -143,7 +143,7 @@ impl Checkpoints {
 
     async fn log(&self, checkpoint: Checkpoint) -> Result<Checkpoint, ApiError> {
         let entry = Entry {
-            request_id: crate::random::uuid(),
+            request_id: keyward_base::random::uuid(),
             caller: Caller::agent(&self.core.account).arn,
             source: Origin::Agent.to_string(),
             action: ACTION.into(),

@@ -1,19 +1,19 @@
 //! Wrapping keys, which stand in for KMS keys.
 
 use jiff::Timestamp;
+use keyward_base::arn::Arn;
+use keyward_device::Device;
+use keyward_store::{StoreError, Tx};
 
 use super::{Admin, wire};
-use crate::aws::arn::Arn;
 use crate::aws::constraints::{Empty, Epoch};
 use crate::aws::paging::Page;
 use crate::aws::{ApiError, tags};
-use crate::keys::Device;
 use crate::keys::envelope::NamedKey;
 use crate::services::private_ca::Overview;
 use crate::services::private_ca::wire::Status;
 use crate::services::recycle_bin::promised_until;
 use crate::services::{Attributes, Call, Core, Permit, Resource};
-use crate::store::{StoreError, Tx};
 
 /// The agent makes the keys with these aliases by itself.
 const RESERVED_PREFIXES: [&str; 2] = ["aws/", "keyward/"];

@@ -1,13 +1,13 @@
 //! A wrapping key's way into the Recycle Bin and out of it. It stays in its device meanwhile.
 
 use jiff::Timestamp;
+use keyward_store::{StoreError, Tx};
 
 use super::keys::checked_alias;
 use crate::aws::ApiError;
 use crate::keys::envelope::NamedKey;
 use crate::services::recycle_bin::gate::{self, Doomed};
 use crate::services::recycle_bin::{Item, ResourceType, name_taken};
-use crate::store::{StoreError, Tx};
 
 /// With its id, a retained key's region.
 const RETAINED: &str = "bin/";

@@ -1,5 +1,7 @@
 //! The agent at a glance, for `keyward status` and the metrics.
 
+use keyward_store::{StoreError, Tx};
+
 use super::Admin;
 use crate::aws::ApiError;
 use crate::aws::constraints::{Empty, Epoch};
@@ -7,7 +9,6 @@ use crate::keys::envelope::{self, NamedKey};
 use crate::services::private_ca::Overview;
 use crate::services::secrets_manager::{self, Lag};
 use crate::services::{Call, Resource};
-use crate::store::{StoreError, Tx};
 
 replies! {
     pub struct Status {

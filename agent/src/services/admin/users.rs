@@ -1,5 +1,7 @@
 //! Users, their policies and their credentials.
 
+use keyward_store::Tx;
+
 use super::{Admin, wire};
 use crate::auth::credentials::{self, AccessKey};
 use crate::auth::policy::PolicyKind;
@@ -9,7 +11,6 @@ use crate::aws::constraints::{Empty, Epoch, SecretText};
 use crate::aws::paging::Page;
 use crate::aws::{ApiError, tags};
 use crate::services::{Attributes, Call, Resource};
-use crate::store::Tx;
 
 const MAX_CREDENTIALS: usize = 1000;
 /// As in Vault.

@@ -1,9 +1,10 @@
 //! The requests and replies of Keyward's own operations.
 
+use keyward_device::WrapMethod;
+
 use crate::auth::credentials::CredentialKind;
 use crate::aws::constraints::{Epoch, Number, SecretText, Text};
 use crate::aws::tags::Tag;
-use crate::keys::WrapMethod;
 
 const MAX_TOKEN_SECONDS: i64 = 100 * 366 * 86_400;
 

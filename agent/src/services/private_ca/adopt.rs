@@ -1,6 +1,13 @@
 //! AdoptCertificateAuthority, Keyward's own operation: a CA whose key is already in a device.
 
 use const_oid::db::rfc4519;
+use keyward_device::{Device, DeviceError, Located, SigningKey};
+use keyward_pki::certificate::Certificate;
+use keyward_pki::chain::Chain;
+use keyward_pki::csr::Csr;
+use keyward_pki::name::Name;
+use keyward_pki::pem::{self, Label};
+use keyward_store::Tx;
 use serde_json::json;
 
 use super::authority::{Authority, Settings};
@@ -9,14 +16,7 @@ use super::wire::{self, AuthorityType, RevocationConfiguration, UsageMode};
 use super::{PrivateCa, names, tagging};
 use crate::aws::ApiError;
 use crate::keys::registry::{self, Held};
-use crate::keys::{Device, DeviceError, Located, SigningKey};
-use crate::pki::certificate::Certificate;
-use crate::pki::chain::Chain;
-use crate::pki::csr::Csr;
-use crate::pki::name::Name;
-use crate::pki::pem::{self, Label};
 use crate::services::{Call, Resource};
-use crate::store::Tx;
 
 impl PrivateCa {
     /// The key gets a new id in the agent's records, so no deletion can ever name the real object.

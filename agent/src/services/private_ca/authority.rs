@@ -1,6 +1,8 @@
 //! A CA as it is stored, and the state that follows from that.
 
 use jiff::Timestamp;
+use keyward_device::SigningKey;
+use keyward_pki::chain::Chain;
 
 use super::errors::invalid_state;
 use super::sharing::Permission;
@@ -11,9 +13,7 @@ use super::wire::{
 use crate::auth::policy::Policy;
 use crate::aws::ApiError;
 use crate::aws::tags::Tags;
-use crate::keys::SigningKey;
 use crate::keys::registry::Held;
-use crate::pki::chain::Chain;
 use crate::services::{Attributes, Call};
 
 #[derive(Clone)]
@@ -58,7 +58,7 @@ impl Authority {
         csr: String,
     ) -> Self {
         Self {
-            id: crate::random::uuid(),
+            id: keyward_base::random::uuid(),
             region: call.region.clone(),
             key,
             settings,

@@ -3,8 +3,9 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use keyward_base::files::{self, AtomicFile};
+
 use crate::aws::ApiError;
-use crate::files::{self, AtomicFile};
 
 #[derive(Clone)]
 pub struct Buckets(PathBuf);

@@ -1,6 +1,11 @@
 //! Reading and revoking what a CA has issued.
 
 use jiff::{SignedDuration, Timestamp};
+use keyward_base::clock;
+use keyward_pki::chain::Chain;
+use keyward_pki::crl::Revocation;
+use keyward_pki::pem::{self, Label};
+use keyward_pki::serial::{Serial, SerialError};
 
 use super::errors::{invalid_arn, invalid_request};
 use super::queries::certificates::{self, Recorded};
@@ -10,11 +15,6 @@ use super::{Authority, PrivateCa, wire};
 use crate::aws::ApiError;
 use crate::aws::constraints::{Empty, Epoch};
 use crate::aws::paging::Page;
-use crate::clock;
-use crate::pki::chain::Chain;
-use crate::pki::crl::Revocation;
-use crate::pki::pem::{self, Label};
-use crate::pki::serial::{Serial, SerialError};
 use crate::services::{Call, Resource};
 
 const LARGEST_PAGE: u32 = 1000;

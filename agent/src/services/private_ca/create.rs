@@ -1,15 +1,16 @@
 //! CreateCertificateAuthority.
 
+use keyward_device::Device;
+use keyward_pki::csr::Csr;
+use keyward_pki::pem::{self, Label};
+
 use super::authority::{Authority, Settings};
 use super::queries::idempotency::Idempotency;
 use super::wire::{self, RevocationConfiguration, SecurityStandard, UsageMode};
 use super::{PrivateCa, names, tagging};
 use crate::aws::ApiError;
 use crate::aws::tags::Tags;
-use crate::keys::Device;
 use crate::keys::registry::Held;
-use crate::pki::csr::Csr;
-use crate::pki::pem::{self, Label};
 use crate::services::{Call, Resource};
 
 /// On a new CA, this tag names the device for its key.

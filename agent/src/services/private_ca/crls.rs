@@ -7,6 +7,12 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use jiff::Timestamp;
+use keyward_base::sync::{KeyedLocks, WaitingRoom};
+use keyward_base::text::printable;
+use keyward_base::{clock, files};
+use keyward_pki::certificate::Certificate;
+use keyward_pki::crl::CrlDraft;
+use keyward_store::{StoreError, Tx};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
@@ -18,13 +24,7 @@ use super::validity::BACKDATING;
 use super::wire::{ObjectAcl, Status};
 use super::{Authority, PrivateCa};
 use crate::aws::ApiError;
-use crate::pki::certificate::Certificate;
-use crate::pki::crl::CrlDraft;
 use crate::services::Call;
-use crate::store::{StoreError, Tx};
-use crate::sync::{KeyedLocks, WaitingRoom};
-use crate::text::printable;
-use crate::{clock, files};
 
 const LONGEST_REST: Duration = Duration::from_secs(3);
 const FETCH_PATIENCE: Duration = Duration::from_secs(3);

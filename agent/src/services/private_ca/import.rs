@@ -1,5 +1,8 @@
 //! A CA's own CSR and certificate.
 
+use keyward_pki::Malformed;
+use keyward_pki::certificate::Certificate;
+use keyward_pki::chain::{Chain, ImportError};
 use x509_cert::ext::pkix::KeyUsages;
 
 use super::errors::{invalid_request, invalid_state};
@@ -7,9 +10,6 @@ use super::wire::{self, AuthorityType};
 use super::{Authority, PrivateCa};
 use crate::aws::ApiError;
 use crate::aws::constraints::Empty;
-use crate::pki::Malformed;
-use crate::pki::certificate::Certificate;
-use crate::pki::chain::{Chain, ImportError};
 use crate::services::{Call, Resource};
 
 impl PrivateCa {

@@ -4,6 +4,12 @@ use std::collections::BTreeSet;
 
 use const_oid::db::rfc4519;
 use jiff::{SignedDuration, Timestamp};
+use keyward_base::clock;
+use keyward_pki::chain::Chain;
+use keyward_pki::draft::{Draft, Pointers, Refusal};
+use keyward_pki::signed::Unsigned;
+use keyward_pki::template::{self, Template};
+use keyward_store::{StoreError, Tx};
 
 use super::errors::{invalid_state, no_such_authority};
 use super::order::Order;
@@ -13,13 +19,7 @@ use super::wire::{self, AuthorityType, ReturnValues, Status, UsageMode};
 use super::{Authority, PrivateCa, VALIDATION};
 use crate::aws::ApiError;
 use crate::aws::constraints::{Blob, Number};
-use crate::clock;
-use crate::pki::chain::Chain;
-use crate::pki::draft::{Draft, Pointers, Refusal};
-use crate::pki::signed::Unsigned;
-use crate::pki::template::{self, Template};
 use crate::services::{Call, Resource};
-use crate::store::{StoreError, Tx};
 
 const SHORT_LIFETIME: SignedDuration = clock::days(7);
 

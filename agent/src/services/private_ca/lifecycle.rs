@@ -1,6 +1,7 @@
 //! Describing a CA, and moving it between its states.
 
 use jiff::Timestamp;
+use keyward_base::clock;
 
 use super::errors::invalid_state;
 use super::wire::{self, ResourceOwner, Status};
@@ -8,7 +9,6 @@ use super::{Authority, PrivateCa};
 use crate::aws::ApiError;
 use crate::aws::constraints::{Empty, Epoch};
 use crate::aws::paging::Page;
-use crate::clock;
 use crate::services::{Call, Resource};
 
 const DEFAULT_RESTORE_DAYS: i64 = 30;

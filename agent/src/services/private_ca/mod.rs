@@ -30,15 +30,15 @@ use std::sync::Arc;
 
 use authority::Authority;
 pub use create::DEVICE_TAG;
+use keyward_base::arn::Arn;
+use keyward_pki::certificate::Certificate;
+use keyward_pki::chain::Chain;
+use keyward_store::{Cache, StoreError, Tx};
 pub use overview::Overview;
 pub use queries::certificates::has_revoked;
 
 use super::{Api, Call, Core, Resource};
 use crate::aws::ApiError;
-use crate::aws::arn::Arn;
-use crate::pki::certificate::Certificate;
-use crate::pki::chain::Chain;
-use crate::store::{Cache, StoreError, Tx};
 
 /// For the operations whose reference lists it. The others have only the common validation error.
 const INVALID_ARGS: &str = "InvalidArgsException";

@@ -2,14 +2,14 @@
 
 use const_oid::db::{rfc3280, rfc4519, rfc5280};
 use der::asn1::ObjectIdentifier;
+use keyward_pki::Malformed;
+use keyward_pki::asn1::Oid;
+use keyward_pki::extension::{Extension, Extensions};
+use keyward_pki::general_name::GeneralName;
+use keyward_pki::name::Name;
 use x509_cert::ext::pkix::{BasicConstraints, KeyUsage, KeyUsages};
 
 use super::wire::{self, AccessMethodType};
-use crate::pki::Malformed;
-use crate::pki::asn1::Oid;
-use crate::pki::extension::{Extension, Extensions};
-use crate::pki::general_name::GeneralName;
-use crate::pki::name::Name;
 
 const RPKI_MANIFEST: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.5.5.7.48.10");
 const RPKI_NOTIFY: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.5.5.7.48.13");

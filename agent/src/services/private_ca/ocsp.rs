@@ -5,20 +5,20 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use const_oid::db::rfc5280;
 use jiff::{SignedDuration, Timestamp};
+use keyward_base::clock;
+use keyward_base::rate_limit::RateLimit;
+use keyward_base::sync::WaitingRoom;
+use keyward_pki::certificate::Certificate;
+use keyward_pki::crl::Revocation;
+use keyward_pki::extension::Extension;
+use keyward_pki::ocsp::{self, CertId, Draft, Refusal, Request};
+use keyward_store::{StoreError, Tx};
 use parking_lot::Mutex;
 
 use super::ocsp_cache::{Answer, Answers, BACKDATING, REUSE};
 use super::queries::certificates;
 use super::{Authority, PrivateCa};
 use crate::aws::ApiError;
-use crate::clock;
-use crate::pki::certificate::Certificate;
-use crate::pki::crl::Revocation;
-use crate::pki::extension::Extension;
-use crate::pki::ocsp::{self, CertId, Draft, Refusal, Request};
-use crate::rate_limit::RateLimit;
-use crate::store::{StoreError, Tx};
-use crate::sync::WaitingRoom;
 
 const LIFETIME: SignedDuration = SignedDuration::from_mins(60);
 const PATIENCE: Duration = Duration::from_secs(3);

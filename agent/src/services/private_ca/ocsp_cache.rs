@@ -4,8 +4,7 @@ use std::collections::HashMap;
 
 use bytes::Bytes;
 use jiff::{SignedDuration, Timestamp};
-
-use crate::clock;
+use keyward_base::clock;
 
 pub const REUSE: SignedDuration = SignedDuration::from_mins(30);
 pub const BACKDATING: SignedDuration = SignedDuration::from_mins(5);

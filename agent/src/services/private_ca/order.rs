@@ -1,17 +1,17 @@
 //! What an IssueCertificate request asks to have signed.
 
 use jiff::Timestamp;
+use keyward_base::{clock, random};
+use keyward_pki::algorithm::{Hash, SigningAlgorithm};
+use keyward_pki::csr::Csr;
+use keyward_pki::passthrough::{ApiPassthrough, Requested};
+use keyward_pki::serial::Serial;
+use keyward_pki::template::Template;
+use keyward_pki::validity::Validity;
 
 use super::{validity, wire};
 use crate::aws::ApiError;
-use crate::pki::algorithm::{Hash, SigningAlgorithm};
-use crate::pki::csr::Csr;
-use crate::pki::passthrough::{ApiPassthrough, Requested};
-use crate::pki::serial::Serial;
-use crate::pki::template::Template;
-use crate::pki::validity::Validity;
 use crate::services::{Resource, Trail};
-use crate::{clock, random};
 
 pub struct Order {
     pub template: &'static Template,
@@ -38,7 +38,7 @@ impl Order {
             match request.api_passthrough.as_ref().filter(|_| template.takes_api_passthrough) {
                 Some(members) => {
                     let members: wire::ApiPassthrough =
-                        crate::json::parse(members.to_string().as_bytes())
+                        keyward_base::json::parse(members.to_string().as_bytes())
                             .map_err(|fault| invalid(&fault))?;
                     (members.interpret().map_err(|fault| invalid(&fault))?, true)
                 }

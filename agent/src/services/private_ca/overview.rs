@@ -1,13 +1,13 @@
 //! Every CA of every region, for the operator's commands.
 
 use jiff::Timestamp;
+use keyward_device::KeyId;
+use keyward_store::{StoreError, Tx};
 
 use super::queries::crls;
 use super::wire::Status;
 use super::{Authority, authority_arn};
 use crate::aws::constraints::Epoch;
-use crate::keys::KeyId;
-use crate::store::{StoreError, Tx};
 
 replies! {
     pub struct Overview {

@@ -3,12 +3,12 @@
 use const_oid::db::rfc5280;
 use der::asn1::{Ia5StringRef, ObjectIdentifier};
 use der::{Any, Encode};
+use keyward_pki::Malformed;
+use keyward_pki::asn1::Oid;
+use keyward_pki::extension::{Extension, Extensions};
+use keyward_pki::passthrough::ApiPassthrough;
 
 use super::wire::{self, KeyPurpose};
-use crate::pki::Malformed;
-use crate::pki::asn1::Oid;
-use crate::pki::extension::{Extension, Extensions};
-use crate::pki::passthrough::ApiPassthrough;
 
 impl wire::ApiPassthrough {
     pub(super) fn interpret(&self) -> Result<ApiPassthrough, Malformed> {

@@ -5,6 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
+use keyward_base::text::{printable, printable_json};
+use keyward_base::{files, random};
+use keyward_store::Tx;
 use serde::{Serialize, Serializer};
 use tokio::sync::Notify;
 
@@ -15,9 +18,6 @@ use super::{Authority, PrivateCa, buckets};
 use crate::aws::ApiError;
 use crate::aws::constraints::Epoch;
 use crate::services::{Call, POLL_INTERVAL, Resource};
-use crate::store::Tx;
-use crate::text::{printable, printable_json};
-use crate::{files, random};
 
 /// How long a request waits, so that all but very large reports are ready when it returns.
 const PATIENCE: Duration = Duration::from_secs(3);

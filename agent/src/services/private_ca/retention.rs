@@ -1,12 +1,12 @@
 //! A CA's way into the Recycle Bin and out of it. Its records and its key stay where they are.
 
 use jiff::Timestamp;
+use keyward_store::{StoreError, Tx};
 
 use super::Authority;
 use crate::aws::ApiError;
 use crate::services::recycle_bin::ResourceType;
 use crate::services::recycle_bin::gate::{self, Doomed};
-use crate::store::{StoreError, Tx};
 
 /// The one way in which a CA ends, for its own API.
 pub(super) fn discard(

@@ -1,12 +1,13 @@
 //! The rules for a CA's revocation configuration, and the CRL's place that follows from it.
 
+use keyward_pki::draft::Pointers;
+use keyward_store::StoreError;
+
 use super::queries::crls;
 use super::wire::{CrlConfiguration, CrlType, OcspConfiguration, RevocationConfiguration};
 use super::{Authority, OCSP_PATH, PrivateCa, buckets};
 use crate::aws::ApiError;
 use crate::aws::constraints::Number;
-use crate::pki::draft::Pointers;
-use crate::store::StoreError;
 
 pub const DEFAULT_CRL_DAYS: i64 = 7;
 

@@ -2,11 +2,11 @@
 
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Span, Timestamp, civil};
+use keyward_base::clock;
+use keyward_pki::validity::Validity;
 
 use super::wire::{self, ValidityType};
 use crate::aws::ApiError;
-use crate::clock;
-use crate::pki::validity::Validity;
 
 /// Certificates and CRLs start this long before they are made, for peers with slow clocks.
 pub const BACKDATING: SignedDuration = SignedDuration::from_mins(60);

@@ -2,12 +2,13 @@
 //!
 //! A CA's configuration is stored in this form too, so those types only ever gain members.
 
+use keyward_base::named_enum;
+use keyward_pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
+use keyward_pki::crl::RevocationReason;
 use serde_json::Value;
 
 use crate::aws::constraints::{Blob, Epoch, List, Number, Text};
 use crate::aws::tags::Tag;
-use crate::pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
-use crate::pki::crl::RevocationReason;
 
 named_enum! {
     pub enum AuthorityType {

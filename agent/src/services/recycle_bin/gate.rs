@@ -1,13 +1,13 @@
 //! The one gate that every final deletion passes, inside the transaction that deletes.
 
 use jiff::Timestamp;
+use keyward_store::{StoreError, Tx};
 use serde::Serialize;
 
 use super::rule::Rule;
 use super::{Item, ResourceType, queries};
 use crate::aws::tags::Tags;
 use crate::keys::envelope::WrappedKey;
-use crate::store::{StoreError, Tx};
 
 /// Something that is about to be destroyed.
 pub struct Doomed<'a> {
@@ -45,7 +45,7 @@ pub fn retain<C: Serialize>(
         return Ok(None);
     };
     let item = Item {
-        id: crate::random::uuid(),
+        id: keyward_base::random::uuid(),
         region: thing.region.to_owned(),
         resource_type: thing.resource_type,
         name: thing.name,

@@ -3,15 +3,15 @@
 //! No operation removes an item or changes its expiry. Only restoring and time take it out.
 
 use jiff::Timestamp;
+use keyward_base::arn::Arn;
+use keyward_store::{StoreError, Tx};
 use serde::de::DeserializeOwned;
 
 use super::{RecycleBin, ResourceType, gate, queries, wire};
 use crate::aws::ApiError;
-use crate::aws::arn::Arn;
 use crate::aws::constraints::Epoch;
 use crate::aws::paging::Page;
 use crate::services::{Call, Resource, admin, private_ca};
-use crate::store::{StoreError, Tx};
 
 #[derive(Clone)]
 pub struct Item {

@@ -2,12 +2,12 @@
 
 use hyper::StatusCode;
 use jiff::Timestamp;
+use keyward_base::clock;
 use serde::{Deserialize, Serialize};
 
 use super::wire::{LockConfiguration, LockState, ResourceTag, ResourceType, RetentionPeriod};
 use crate::aws::ApiError;
 use crate::aws::tags::Tags;
-use crate::clock;
 
 #[derive(Clone)]
 pub struct Rule {

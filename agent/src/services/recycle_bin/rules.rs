@@ -2,18 +2,18 @@
 
 use hyper::StatusCode;
 use jiff::Timestamp;
+use keyward_base::arn::Arn;
+use keyward_base::random;
+use keyward_store::Tx;
 
 use super::rule::{Rule, Terms};
 use super::wire::{self, LockState, ResourceTag, ResourceType};
 use super::{API, Item, RecycleBin};
 use crate::aws::ApiError;
-use crate::aws::arn::Arn;
 use crate::aws::constraints::{Empty, Epoch};
 use crate::aws::paging::Page;
 use crate::aws::tags::{self, TagError};
-use crate::random;
 use crate::services::{Attributes, Call, Permit, Resource};
-use crate::store::Tx;
 
 const ID_CHARS: usize = 11;
 const MAX_RULES_IN_REGION: i64 = 250;

@@ -1,5 +1,7 @@
 //! The requests and replies of Recycle Bin, and of Keyward's own operations on what it holds.
 
+use keyward_base::named_enum;
+
 use crate::aws::constraints::{Epoch, List, Number, Text};
 use crate::aws::tags::Tag;
 

@@ -1,16 +1,16 @@
 //! Trust anchors.
 
 use jiff::Timestamp;
+use keyward_pki::certificate::Certificate;
+use keyward_pki::{Malformed, chain, path};
+use keyward_store::{StoreError, Tx};
 use serde_json::{Value, json};
 
 use super::records::{Common, Content};
 use super::wire::{self, NotificationSetting, Source, SourceType, camel_case};
 use super::{RolesAnywhere, notifications};
 use crate::aws::ApiError;
-use crate::pki::certificate::Certificate;
-use crate::pki::{Malformed, chain, path};
 use crate::services::{Call, Resource, private_ca};
-use crate::store::{StoreError, Tx};
 
 const MAX_CERTIFICATES: usize = 2;
 

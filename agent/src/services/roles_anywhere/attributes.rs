@@ -2,6 +2,10 @@
 
 use const_oid::db::{rfc3280, rfc4519};
 use der::asn1::ObjectIdentifier;
+use keyward_pki::asn1::Oid;
+use keyward_pki::certificate::Certificate;
+use keyward_pki::general_name::GeneralName;
+use keyward_pki::name::Name;
 use serde_json::Value;
 
 use super::wire::{self, Field, MappingRule, camel_case};
@@ -9,10 +13,6 @@ use super::{Profile, RolesAnywhere};
 use crate::aws::ApiError;
 use crate::aws::constraints::Text;
 use crate::aws::tags::{self, Tags};
-use crate::pki::asn1::Oid;
-use crate::pki::certificate::Certificate;
-use crate::pki::general_name::GeneralName;
-use crate::pki::name::Name;
 use crate::services::{Call, Resource};
 
 const KNOWN: [(&str, ObjectIdentifier); 16] = [

@@ -1,5 +1,7 @@
 //! Imported CRLs.
 
+use keyward_pki::received_crl::ReceivedCrl;
+use keyward_store::Tx;
 use serde_json::Value;
 
 use super::records::{Common, Content, Record};
@@ -7,9 +9,7 @@ use super::wire::{self, camel_case};
 use super::{Anchor, RolesAnywhere};
 use crate::aws::ApiError;
 use crate::aws::constraints::Blob;
-use crate::pki::received_crl::ReceivedCrl;
 use crate::services::{Call, Resource};
-use crate::store::Tx;
 
 const MAX_PER_ANCHOR: usize = 2;
 

@@ -17,11 +17,11 @@ use std::sync::Arc;
 
 use anchors::Anchor;
 use crls::Crl;
+use keyward_base::arn::Arn;
 use profiles::Profile;
 pub use session::{ACTION as CREATE_SESSION, ROUTE as SESSIONS};
 
 use super::{Api, Core};
-use crate::aws::arn::Arn;
 
 const INVALID: &str = "ValidationException";
 

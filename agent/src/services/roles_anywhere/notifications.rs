@@ -1,6 +1,10 @@
 //! Notification settings, and the notices of expiry that go to the log and the metrics.
 
 use jiff::Timestamp;
+use keyward_base::clock;
+use keyward_base::metrics::Exposition;
+use keyward_base::text::printable;
+use keyward_store::{StoreError, Tx};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
@@ -11,11 +15,7 @@ use super::{Anchor, RolesAnywhere};
 use crate::auth::ROLES_ANYWHERE;
 use crate::aws::ApiError;
 use crate::aws::constraints::Number;
-use crate::clock;
-use crate::metrics::Exposition;
 use crate::services::{Call, Resource};
-use crate::store::{StoreError, Tx};
-use crate::text::printable;
 
 const DEFAULT_DAYS: i64 = 45;
 const MAX_LOGGED: usize = 20;

@@ -1,5 +1,6 @@
 //! Profiles.
 
+use keyward_base::arn::Arn;
 use serde_json::Value;
 
 use super::RolesAnywhere;
@@ -8,7 +9,6 @@ use super::records::{Common, Content};
 use super::wire::{self, Identifier, Tip, TipSubjectSource, camel_case};
 use crate::auth::policy::PolicyKind;
 use crate::aws::ApiError;
-use crate::aws::arn::Arn;
 use crate::aws::constraints::Text;
 use crate::services::{Call, Resource};
 

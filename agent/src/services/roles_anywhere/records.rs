@@ -1,17 +1,17 @@
 //! What trust anchors, profiles and CRLs have in common: a name, an alias, tags and a switch.
 
 use jiff::Timestamp;
+use keyward_base::arn::Arn;
+use keyward_store::{StoreError, Tx};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::{API, RolesAnywhere, tagging, wire};
 use crate::aws::ApiError;
-use crate::aws::arn::Arn;
 use crate::aws::paging::Page;
 use crate::aws::tags::Tags;
 use crate::services::{Attributes, Call, Permit, Resource};
-use crate::store::{StoreError, Tx};
 
 /// Small, because a CRL's data comes with it.
 const LARGEST_PAGE: u32 = 50;
@@ -190,7 +190,7 @@ impl RolesAnywhere {
         content: C,
     ) -> Result<Record<C>, ApiError> {
         let tags = tagging::checked(common.tags)?;
-        let (id, region, now) = (crate::random::uuid(), call.region.clone(), call.now);
+        let (id, region, now) = (keyward_base::random::uuid(), call.region.clone(), call.now);
         let resource =
             Resource::default().named(&self.arn(&region, C::KIND, &id)).with_request_tags(&tags);
         if !tags.is_empty() {

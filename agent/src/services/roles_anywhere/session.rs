@@ -5,6 +5,10 @@ use std::sync::Arc;
 use const_oid::db::rfc4519;
 use hyper::http::request::Parts;
 use jiff::SignedDuration;
+use keyward_base::arn::Regions;
+use keyward_base::clock::{self, Clock, SystemClock};
+use keyward_pki::certificate::Certificate;
+use keyward_store::Tx;
 use serde_json::{Value, json};
 
 use super::records::{Content, Record};
@@ -17,13 +21,9 @@ use crate::auth::roles::{NamedPolicy, Role, policy_arn, role_arn};
 use crate::auth::sessions::{Grant, Session};
 use crate::auth::x509::{self, Presented};
 use crate::auth::{Caller, Keys};
-use crate::aws::arn::Regions;
 use crate::aws::rest_protocol::{self, Route};
 use crate::aws::{ApiError, json_protocol};
-use crate::clock::{self, Clock, SystemClock};
-use crate::pki::certificate::Certificate;
 use crate::services::{Call, Effect, Resource, Trail, until_not_overtaken};
-use crate::store::Tx;
 
 pub const ACTION: &str = "rolesanywhere:CreateSession";
 pub const ROUTE: Route = Route { pattern: "POST /sessions", status: 201 };
@@ -193,8 +193,9 @@ impl RolesAnywhere {
             .await?;
         call.trail.note("credential", &credentials.access_key_id);
         call.trail.note("session", &grant.arn);
-        let text =
-            |secret: &crate::secret::Secret| String::from_utf8_lossy(secret.expose()).into_owned();
+        let text = |secret: &keyward_base::secret::SecretBytes| {
+            String::from_utf8_lossy(secret.expose()).into_owned()
+        };
         Ok(json!({
             "subjectArn": self.arn(&call.region, subjects::KIND, &subject_id),
             "credentialSet": [{

@@ -4,6 +4,9 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
+use keyward_base::rate_limit::RateLimit;
+use keyward_pki::certificate::Certificate;
+use keyward_store::{StoreError, Tx};
 use serde_json::{Value, json};
 
 use super::RolesAnywhere;
@@ -12,10 +15,7 @@ use super::wire::{self, camel_case};
 use crate::aws::ApiError;
 use crate::aws::constraints::Text;
 use crate::aws::paging::Page;
-use crate::pki::certificate::Certificate;
-use crate::rate_limit::RateLimit;
 use crate::services::{Call, Resource};
-use crate::store::{StoreError, Tx};
 
 pub const KIND: &str = "subject";
 /// Anybody can make a certificate, so those without a path can push out only each other.
@@ -99,11 +99,11 @@ impl Attempt {
     /// Returns the subject's id.
     pub fn record(self, tx: &Tx<'_>, failed: bool) -> Result<String, StoreError> {
         let Self { region, certificate, properties, at, anchor_id } = self;
-        let name = crate::text::shortened(&certificate.subject.to_string(), MAX_NAME_BYTES);
+        let name = keyward_base::text::shortened(&certificate.subject.to_string(), MAX_NAME_BYTES);
         let known = Subject::named(tx, &region, &name)?;
         let was_trusted = known.as_ref().map(|subject| subject.is_trusted);
         let mut subject = known.unwrap_or_else(|| Subject {
-            id: crate::random::uuid(),
+            id: keyward_base::random::uuid(),
             region,
             name,
             is_trusted: false,

@@ -1,11 +1,11 @@
 //! Tags on trust anchors, profiles and CRLs.
 
+use keyward_base::arn::Arn;
 use serde_json::{Value, json};
 
 use super::records::Content;
 use super::{Anchor, Crl, Profile, RolesAnywhere, wire};
 use crate::aws::ApiError;
-use crate::aws::arn::Arn;
 use crate::aws::tags::{self, TagError, Tags};
 use crate::services::{Call, Resource};
 

@@ -2,16 +2,16 @@
 
 use hyper::StatusCode;
 use jiff::Timestamp;
+use keyward_pki::certificate::Certificate;
+use keyward_pki::path;
+use keyward_pki::received_crl::ReceivedCrl;
+use keyward_store::{StoreError, Tx};
 
 use super::records::Record;
 use super::{Anchor, Crl};
 use crate::auth::x509::Presented;
 use crate::aws::ApiError;
-use crate::pki::certificate::Certificate;
-use crate::pki::path;
-use crate::pki::received_crl::ReceivedCrl;
 use crate::services::private_ca;
-use crate::store::{StoreError, Tx};
 
 pub struct Trusted {
     pub anchor: Record<Anchor>,

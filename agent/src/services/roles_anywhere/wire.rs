@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use keyward_base::named_enum;
+
 use crate::aws::constraints::{Blob, List, Number, Text};
 
 /// As `shapes!`, in this service's camelCase.

@@ -1,12 +1,13 @@
 //! CreateSecret.
 
+use keyward_base::random;
+
 use super::errors::{already_exists, invalid_request, no_partners, one_account};
 use super::queries::versions;
 use super::replication::with_regions;
 use super::values::{Value, chosen_key};
 use super::{Secret, SecretsManager, wire};
 use crate::aws::{ApiError, tags};
-use crate::random;
 use crate::services::{Call, Resource};
 
 impl SecretsManager {

@@ -1,12 +1,13 @@
 //! Deleting and restoring secrets, and removing what has outlived its time.
 
+use keyward_base::clock;
+
 use super::errors::no_such_secret;
 use super::queries::{replicas, versions};
 use super::{Secret, SecretsManager, wire};
 use crate::auth::sessions;
 use crate::aws::ApiError;
 use crate::aws::constraints::Epoch;
-use crate::clock;
 use crate::services::{Call, Resource};
 
 const DEFAULT_RECOVERY_DAYS: i64 = 30;

@@ -1,7 +1,9 @@
 //! The errors that several operations give. Terraform and the SDKs match some of these texts.
 
+use keyward_device::DeviceError;
+
 use crate::aws::ApiError;
-use crate::keys::{DeviceError, KeyError};
+use crate::keys::KeyError;
 
 pub fn no_such_secret() -> ApiError {
     ApiError::not_found("Secrets Manager can't find the specified secret.")

@@ -1,10 +1,10 @@
 //! How far rotation and replication are behind.
 
 use jiff::Timestamp;
+use keyward_store::{StoreError, Tx};
 
 use super::Secret;
 use super::queries::replicas;
-use crate::store::{StoreError, Tx};
 
 replies! {
     pub struct Lag { pub behind: i64, pub lag_seconds: i64 }

@@ -1,6 +1,7 @@
 //! ListSecrets and ListSecretVersionIds.
 
 use jiff::Timestamp;
+use keyward_store::Tx;
 
 use super::filters::Filter;
 use super::metadata::last_access;
@@ -12,7 +13,6 @@ use crate::aws::ApiError;
 use crate::aws::constraints::{Epoch, Number};
 use crate::aws::paging::{self, Page};
 use crate::services::{Call, Resource};
-use crate::store::Tx;
 
 const LARGEST_PAGE: u32 = 100;
 /// After this many, a page is returned as it is, with a token to go on from there.

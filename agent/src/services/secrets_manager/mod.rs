@@ -22,14 +22,14 @@ mod writing;
 
 use std::sync::Arc;
 
+use keyward_base::arn::Arn;
+use keyward_store::{Cache, Tx};
 pub use lag::{Lag, replication_lag, rotation_lag};
 use secret::Secret;
 
 use super::{Api, Call, Core, Resource};
 use crate::aws::ApiError;
-use crate::aws::arn::Arn;
 use crate::aws::constraints::Empty;
-use crate::store::{Cache, Tx};
 
 pub const INVALID_PARAMETER: &str = "InvalidParameterException";
 /// The wrapping key of secrets that name none.

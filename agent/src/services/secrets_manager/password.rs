@@ -1,10 +1,11 @@
 //! GetRandomPassword.
 
+use keyward_base::random;
+use keyward_base::secret::SecretBytes;
+
 use super::{SecretsManager, wire};
 use crate::aws::ApiError;
 use crate::aws::constraints::SecretText;
-use crate::random;
-use crate::secret::Secret;
 use crate::services::{Call, Resource};
 
 const DEFAULT_LENGTH: usize = 32;
@@ -29,7 +30,7 @@ impl SecretsManager {
 /// Every password that meets the rules is equally likely: whole ones are drawn until one does.
 ///
 /// Planting one character of each kind and shuffling would favour the smaller kinds.
-fn generate(request: &wire::RandomPassword) -> Result<Secret, ApiError> {
+fn generate(request: &wire::RandomPassword) -> Result<SecretBytes, ApiError> {
     let excluded = request.exclude_characters.as_deref().unwrap_or("");
     let kinds: [(_, Kind); 4] = [
         (request.exclude_lowercase, u8::is_ascii_lowercase),
@@ -71,7 +72,7 @@ fn generate(request: &wire::RandomPassword) -> Result<Secret, ApiError> {
         )));
     }
     loop {
-        let password = Secret::from(random::text(&alphabet, length).into_bytes());
+        let password = SecretBytes::from(random::text(&alphabet, length).into_bytes());
         if required.iter().all(|kind| password.expose().iter().any(|byte| kind.contains(byte))) {
             return Ok(password);
         }

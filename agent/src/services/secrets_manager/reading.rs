@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use keyward_store::{Cache, StoreError, Tx};
 
 use super::errors::{invalid_request, no_such_secret, no_such_version};
 use super::listing::Query;
@@ -14,7 +15,6 @@ use crate::aws::ApiError;
 use crate::aws::constraints::{Epoch, SecretBlob, SecretText, Text};
 use crate::keys::envelope::WrappedKey;
 use crate::services::{Call, Resource};
-use crate::store::{Cache, StoreError, Tx};
 
 const LARGEST_BATCH: u32 = 20;
 
@@ -177,7 +177,7 @@ impl SecretsManager {
 
     /// One write a day for each version. A read must not fail for the lack of it.
     async fn note_access(&self, secret: &Secret, version: &Version, now: Timestamp) {
-        let day = crate::clock::start_of_day(now);
+        let day = keyward_base::clock::start_of_day(now);
         if version.accessed_at >= day {
             return;
         }

@@ -1,6 +1,8 @@
 //! A secret's way into the Recycle Bin and out of it.
 
 use jiff::Timestamp;
+use keyward_base::clock;
+use keyward_store::{StoreError, Tx};
 use serde::{Deserialize, Serialize};
 
 use super::queries::{retained, versions};
@@ -12,12 +14,10 @@ use crate::auth::policy::PolicyKind;
 use crate::auth::roles::stored_policy;
 use crate::aws::ApiError;
 use crate::aws::tags::Tags;
-use crate::clock;
 use crate::keys::envelope::WrappedKey;
 use crate::services::recycle_bin::gate::{self, Doomed};
 use crate::services::recycle_bin::{Item, ResourceType, name_taken};
 use crate::services::{Call, Resource};
-use crate::store::{StoreError, Tx};
 
 /// A restored version is not pruned again for this long.
 const GRACE_DAYS: i64 = 7;

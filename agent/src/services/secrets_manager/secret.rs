@@ -1,6 +1,9 @@
 //! A secret as it is stored, and the ways of naming one.
 
 use jiff::Timestamp;
+use keyward_base::arn::Arn;
+use keyward_base::random;
+use keyward_store::{StoreError, Tx};
 
 use super::API;
 use super::errors::invalid_request;
@@ -8,11 +11,8 @@ use super::rotation::Rotation;
 use super::stages::Stages;
 use crate::auth::policy::Policy;
 use crate::aws::ApiError;
-use crate::aws::arn::Arn;
 use crate::aws::tags::Tags;
-use crate::random;
 use crate::services::Attributes;
-use crate::store::{StoreError, Tx};
 
 pub const SUFFIX_CHARS: usize = 6;
 

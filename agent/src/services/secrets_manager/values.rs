@@ -1,6 +1,7 @@
 //! Secret values, in clear and sealed, and the keys that seal them.
 
 use jiff::Timestamp;
+use keyward_device::{DataKey, DeviceError};
 
 use super::errors::{decryption_failure, encryption_failure};
 use super::queries::versions::Version;
@@ -9,14 +10,13 @@ use super::{DEFAULT_KEY, Secret, SecretsManager};
 use crate::aws::ApiError;
 use crate::aws::constraints::{SecretBlob, SecretText};
 use crate::keys::envelope::{KeyVersion, WrappedKey};
-use crate::keys::{DataKey, DeviceError};
 use crate::services::Resource;
 use crate::services::admin::{find_key, key_arn};
 
 #[derive(Clone, PartialEq)]
 pub struct Value {
     pub is_binary: bool,
-    pub bytes: crate::secret::Secret,
+    pub bytes: keyward_base::secret::SecretBytes,
 }
 
 impl Value {

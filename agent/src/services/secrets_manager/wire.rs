@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use keyward_base::named_enum;
 use serde::de::IgnoredAny;
 
 use crate::aws::constraints::{Epoch, List, Number, SecretBlob, SecretText, Text};

@@ -1,6 +1,8 @@
 //! New versions, and the labels on them.
 
 use jiff::Timestamp;
+use keyward_base::random;
+use keyward_store::Tx;
 
 use super::errors::{
     already_exists, encryption_failure, invalid_request, no_partners, no_such_version,
@@ -10,9 +12,7 @@ use super::stages::CURRENT;
 use super::values::{Sealer, Value, chosen_key};
 use super::{Secret, SecretsManager, wire};
 use crate::aws::ApiError;
-use crate::random;
 use crate::services::{Call, Resource};
-use crate::store::Tx;
 
 /// A version that is ready to be added.
 struct Addition {

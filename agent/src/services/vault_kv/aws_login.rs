@@ -4,6 +4,8 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use hyper::header::HOST;
 use hyper::http::request::Parts;
+use keyward_base::arn::is_region;
+use keyward_base::query;
 use serde_json::Value;
 
 use super::Kv;
@@ -14,8 +16,6 @@ use crate::auth::sigv4::SignedRequest;
 use crate::auth::tokens::{Lifetime, PresentedToken, Token};
 use crate::auth::{AuthError, Signer};
 use crate::aws::ApiError;
-use crate::aws::arn::is_region;
-use crate::query;
 use crate::services::{Call, Resource};
 
 pub const PATH: &str = "/v1/auth/aws/login";
@@ -126,7 +126,7 @@ impl Kv {
             return Err(bad_request(format!(
                 "IAM Principal {:?} does not belong to the role {:?}",
                 call.caller.arn,
-                crate::text::shortened(&role, 100)
+                keyward_base::text::shortened(&role, 100)
             )));
         }
         let lifetime = match &signer {

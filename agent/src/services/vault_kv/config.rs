@@ -1,6 +1,7 @@
 //! The settings that a mount and a key both have, and the mount's `config` endpoint.
 
 use jiff::{SignedDuration, Timestamp};
+use keyward_base::clock;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -8,7 +9,6 @@ use super::protocol::errors::{bad_request, unsupported_operation};
 use super::protocol::{Fields, Kind, Operation, Reply, Request, Schema, duration};
 use super::{Kv, Mount};
 use crate::aws::ApiError;
-use crate::clock;
 
 const DEFAULT_MAX_VERSIONS: u32 = 10;
 const SCHEMA: Schema = Schema::plain(&[

@@ -2,6 +2,8 @@
 
 use hyper::StatusCode;
 use jiff::Timestamp;
+use keyward_base::secret::SecretBytes;
+use keyward_store::{Cache, Tx};
 use serde::Serialize;
 use serde_json::json;
 use serde_json::value::RawValue;
@@ -12,9 +14,7 @@ use super::protocol::{Document, Fields, Kind, Reply, Request, Schema};
 use super::queries::versions;
 use super::{Kv, Mount, Target};
 use crate::aws::ApiError;
-use crate::secret::Secret;
 use crate::services::Call;
-use crate::store::{Cache, Tx};
 
 pub const SCHEMA: Schema = Schema {
     tells_create_from_update: true,
@@ -38,7 +38,7 @@ pub fn weight((key, (_, sealed)): &(Key, (Version, Vec<u8>))) -> usize {
 /// A version that exists. Its data is missing if it is deleted or destroyed.
 struct Found {
     metadata: Description,
-    data: Option<Secret>,
+    data: Option<SecretBytes>,
 }
 
 /// What a write or a patch asks for.
@@ -270,6 +270,6 @@ fn add_version(
     Ok(key.describe(&version))
 }
 
-fn parse_stored(json: &Secret) -> Result<Document, ApiError> {
+fn parse_stored(json: &SecretBytes) -> Result<Document, ApiError> {
     Document::parse(json.expose()).map_err(ApiError::internal)
 }

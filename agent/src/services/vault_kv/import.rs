@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use keyward_store::Tx;
 use serde::{Deserialize, Serialize};
 
 pub use super::config::Settings;
@@ -13,7 +14,6 @@ use super::{Kv, Mount, Target};
 use crate::aws::ApiError;
 use crate::aws::constraints::SecretBlob;
 use crate::services::{Call, Resource};
-use crate::store::Tx;
 
 const MAX_VERSION: i64 = 1 << 48;
 

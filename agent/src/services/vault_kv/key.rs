@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
+use keyward_base::secret::SecretBytes;
+use keyward_device::DataKey;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -11,9 +13,7 @@ use super::config::Settings;
 use super::protocol::Document;
 use super::protocol::errors::bad_request;
 use crate::aws::ApiError;
-use crate::keys::DataKey;
 use crate::keys::envelope::WrappedKey;
-use crate::secret::Secret;
 
 #[derive(Clone)]
 pub struct Key {
@@ -77,7 +77,7 @@ impl Key {
             revision: 0,
         };
         Self {
-            id: crate::random::ordered_id(),
+            id: keyward_base::random::ordered_id(),
             mount_id: mount.id.clone(),
             path: path.to_owned(),
             data_key_id: data_key.id.clone(),
@@ -121,7 +121,7 @@ impl Sealer {
     }
 
     pub fn seal(&self, number: i64, data: &Document) -> Result<Vec<u8>, ApiError> {
-        let json = Secret::from(serde_json::to_vec(data).map_err(ApiError::internal)?);
+        let json = SecretBytes::from(serde_json::to_vec(data).map_err(ApiError::internal)?);
         // Patches could otherwise make a value that cannot be taken apart again.
         Document::check_size(json.expose())
             .map_err(|cause| bad_request(format!("the value is too large: {cause}")))?;
@@ -129,7 +129,7 @@ impl Sealer {
     }
 
     /// The data, as JSON text.
-    pub fn open(&self, number: i64, sealed: &[u8]) -> Result<Secret, ApiError> {
+    pub fn open(&self, number: i64, sealed: &[u8]) -> Result<SecretBytes, ApiError> {
         Ok(self.data_key.open(&["kv", &self.key_id, &number.to_string()], sealed)?)
     }
 }

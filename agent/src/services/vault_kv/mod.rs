@@ -2,6 +2,8 @@
 //!
 //! Where the reference is silent, replies follow OpenBao 2.7, down to the texts of its errors.
 
+use keyward_base::named_enum;
+
 pub mod aws_login;
 mod config;
 mod data;
@@ -20,13 +22,13 @@ use std::sync::Arc;
 
 use hyper::StatusCode;
 use key::{Key, Sealer};
+use keyward_store::{Cache, StoreError, Tx};
 use mounts::Mount;
 use protocol::{Operation, Reply, Request, errors};
 
 use super::{Call, Core, Resource};
 use crate::aws::ApiError;
 use crate::keys::envelope::WrappedKey;
-use crate::store::{Cache, StoreError, Tx};
 
 /// Wraps the data keys of every mount.
 const WRAPPING_KEY: &str = "keyward/kv";

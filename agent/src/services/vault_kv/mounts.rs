@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use keyward_store::Tx;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -11,7 +12,6 @@ use super::protocol::errors::{bad_request, preflight, unsupported_operation, uns
 use super::protocol::{Document, Fields, Kind, Operation, Reply, Request, Schema, duration};
 use crate::aws::ApiError;
 use crate::services::{Call, Resource};
-use crate::store::Tx;
 
 const RESERVED: [&str; 5] = ["sys/", "auth/", "audit/", "cubbyhole/", "identity/"];
 const MAX_MOUNTS: usize = 1000;
@@ -169,7 +169,12 @@ impl Kv {
         if let Some(Document::Object(config)) = fields.map("config") {
             config.iter().try_for_each(|(name, value)| options.configure(name, value))?;
         }
-        let new = Mount { id: crate::random::uuid(), path, options, settings: Settings::default() };
+        let new = Mount {
+            id: keyward_base::random::uuid(),
+            path,
+            options,
+            settings: Settings::default(),
+        };
         self.core
             .store
             .write(move |tx| new.insert_if_path_is_free(tx))

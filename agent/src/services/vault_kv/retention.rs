@@ -1,6 +1,7 @@
 //! The ways in which KV data ends, each through the Recycle Bin's gate, and the way back.
 
 use jiff::Timestamp;
+use keyward_store::{StoreError, Tx};
 use serde::{Deserialize, Serialize};
 
 use super::key::{Key, Metadata, Version};
@@ -12,7 +13,6 @@ use crate::keys::envelope::WrappedKey;
 use crate::services::recycle_bin::gate::{self, Doomed};
 use crate::services::recycle_bin::{Item, ResourceType, name_taken};
 use crate::services::{Call, Resource};
-use crate::store::{StoreError, Tx};
 
 #[derive(Serialize, Deserialize)]
 struct Snapshot {

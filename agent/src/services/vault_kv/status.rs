@@ -13,7 +13,7 @@ pub const PATHS: [&str; 4] =
 /// An agent whose device or database does not work shows as sealed.
 pub fn report(path: &str, query: Option<&str>, works: bool, now: Timestamp) -> (StatusCode, Value) {
     let chosen = |name: &str| {
-        crate::query::raw_pairs(query?)
+        keyward_base::query::raw_pairs(query?)
             .filter(|(given, _)| *given == name)
             .find_map(|(_, value)| value.parse().ok())
             .filter(|status: &StatusCode| status.as_u16() >= 200)

@@ -1,6 +1,7 @@
 //! What callers may ask about themselves: `auth/token/*-self` and `sys/capabilities-self`.
 
 use jiff::SignedDuration;
+use keyward_base::clock;
 use serde_json::{Map, Value, json};
 
 use super::Kv;
@@ -8,7 +9,6 @@ use super::protocol::errors::{bad_request, unsupported_operation, unsupported_pa
 use super::protocol::{ACTIONS, Kind, Operation, Reply, Request, Schema, clean_path, duration};
 use crate::auth::tokens::PresentedToken;
 use crate::aws::ApiError;
-use crate::clock;
 use crate::services::{Call, Resource};
 
 const RENEW_SCHEMA: Schema = Schema::plain(&[("increment", Kind::Seconds), ("token", Kind::Text)]);

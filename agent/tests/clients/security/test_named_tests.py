@@ -27,4 +27,4 @@ def test_a_missing_file_a_part_of_a_name_and_a_helper_do_not_count():
     assert not exists("security/test_absent.py", "test_anything")
     assert not exists("security/test_named_tests.py", "test_every_test")
     assert not exists("security/test_named_tests.py", "exists")
-    assert not exists("agent/src/keys/sealing.rs", "associated_data")
+    assert not exists("agent/device/src/sealing.rs", "associated_data")

@@ -1,12 +1,14 @@
 use jiff::Timestamp;
+use keyward_device::{KeyId, SigningKey};
+use keyward_pki::chain::Chain;
+use keyward_store::{Json, Row, StoreError, Tx};
 
 use crate::auth::policy::{Policy, PolicyKind};
 use crate::auth::roles::stored_policy;
-use crate::keys::{KeyId, SigningKey, registry};
-use crate::pki::chain::Chain;
+use crate::keys::registry;
+use crate::keys::registry::StoredKey;
 use crate::services::Attributes;
 use crate::services::private_ca::Authority;
-use crate::store::{Json, Row, StoreError, Tx};
 
 impl Authority {
     pub fn find(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {

@@ -1,14 +1,14 @@
 use std::collections::BTreeSet;
 
 use jiff::Timestamp;
+use keyward_pki::certificate::Certificate;
+use keyward_pki::crl::Revocation;
+use keyward_pki::serial::Serial;
+use keyward_pki::template::Template;
+use keyward_pki::validity::Validity;
+use keyward_store::{Json, Row, StoreError, Tx};
 
 use crate::auth::sessions;
-use crate::pki::certificate::Certificate;
-use crate::pki::crl::Revocation;
-use crate::pki::serial::Serial;
-use crate::pki::template::Template;
-use crate::pki::validity::Validity;
-use crate::store::{Json, Row, StoreError, Tx};
 
 /// A certificate that is on record. Only these queries make one, and only one is ever returned.
 pub struct Recorded(Record);

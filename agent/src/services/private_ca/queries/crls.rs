@@ -1,7 +1,7 @@
 use jiff::Timestamp;
+use keyward_store::{Json, StoreError, Tx};
 
 use crate::services::private_ca::wire::CrlConfiguration;
-use crate::store::{Json, StoreError, Tx};
 
 /// With all of them revoked, a partition stays under 1 MB.
 const PARTITION_SIZE: i64 = 18_000;
@@ -72,7 +72,7 @@ pub fn start_partition(
 ) -> Result<String, StoreError> {
     let insert = "INSERT INTO crl_schedule (id, authority_id, url, members, settings, revision, signed_revision, due_at)
                   VALUES ($1, $2, $3 || $1 || '.crl', 0, $4, 1, 0, 0)";
-    let id = crate::random::uuid();
+    let id = keyward_base::random::uuid();
     tx.execute(insert, &[&id, &authority_id, &folder, &Json(settings)]).map(|_| id)
 }
 

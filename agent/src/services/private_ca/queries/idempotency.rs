@@ -1,9 +1,9 @@
 use jiff::{SignedDuration, Timestamp};
+use keyward_base::clock;
+use keyward_store::{StoreError, Tx};
 
 use crate::aws::ApiError;
-use crate::clock;
 use crate::services::Call;
-use crate::store::{StoreError, Tx};
 
 const LIFETIME: SignedDuration = SignedDuration::from_mins(5);
 

@@ -1,7 +1,7 @@
 use jiff::Timestamp;
+use keyward_store::{Row, StoreError, Tx};
 
 use crate::services::private_ca::wire::{ReportFormat, ReportStatus};
-use crate::store::{Row, StoreError, Tx};
 
 #[derive(Clone)]
 pub struct Report {

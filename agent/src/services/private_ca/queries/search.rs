@@ -1,10 +1,10 @@
 //! Finding certificates. Each kind of filter walks an index of its own, which also sets the order.
 
 use jiff::Timestamp;
+use keyward_store::{Param, StoreError, Tx};
 
 use super::certificates::{Recorded, read};
 use crate::services::private_ca::wire::CertificateStatus;
-use crate::store::{Param, StoreError, Tx};
 
 /// A place in the order: a time or a name, whichever the filter uses, the time of issue, and the serial.
 pub type Position = (i64, String, i64, String);

@@ -1,8 +1,8 @@
 use jiff::Timestamp;
+use keyward_store::{Row, StoreError, Tx};
 
 use crate::services::recycle_bin::rule::Rule;
 use crate::services::recycle_bin::{Item, ResourceType};
-use crate::store::{Row, StoreError, Tx};
 
 impl Item {
     pub fn find(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {

@@ -1,6 +1,7 @@
+use keyward_store::{Json, Row, StoreError, Tx};
+
 use crate::services::recycle_bin::ResourceType;
 use crate::services::recycle_bin::rule::Rule;
-use crate::store::{Json, Row, StoreError, Tx};
 
 impl Rule {
     pub fn find(tx: &Tx<'_>, region: &str, id: &str) -> Result<Option<Self>, StoreError> {

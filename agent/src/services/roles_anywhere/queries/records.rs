@@ -1,6 +1,7 @@
+use keyward_store::{Json, Row, StoreError, Tx};
+
 use super::Position;
 use crate::services::roles_anywhere::records::{Content, Record};
-use crate::store::{Json, Row, StoreError, Tx};
 
 impl<C: Content> Record<C> {
     pub fn with_id(tx: &Tx<'_>, region: &str, id: &str) -> Result<Option<Self>, StoreError> {

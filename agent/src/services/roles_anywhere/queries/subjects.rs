@@ -1,8 +1,8 @@
 use jiff::Timestamp;
+use keyward_store::{Json, Row, StoreError, Tx};
 
 use super::Position;
 use crate::services::roles_anywhere::subjects::Subject;
-use crate::store::{Json, Row, StoreError, Tx};
 
 impl Subject {
     pub fn with_id(tx: &Tx<'_>, region: &str, id: &str) -> Result<Option<Self>, StoreError> {

@@ -1,12 +1,12 @@
 //! Listing secrets in an order that holds still while they change.
 
 use jiff::{SignedDuration, Timestamp};
+use keyward_base::clock;
+use keyward_store::{StoreError, Tx};
 use serde::{Deserialize, Serialize};
 
-use crate::clock;
 use crate::services::secrets_manager::Secret;
 use crate::services::secrets_manager::wire::{SortBy, SortOrder};
-use crate::store::{StoreError, Tx};
 
 /// How long a listing by a date that changes can be continued.
 const MEMORY: SignedDuration = SignedDuration::from_hours(1);

@@ -1,6 +1,5 @@
 use jiff::Timestamp;
-
-use crate::store::{Row, StoreError, Tx};
+use keyward_store::{Row, StoreError, Tx};
 
 /// A primary's record of one replica, and of what is still to be sent to it.
 #[derive(Clone)]

@@ -1,8 +1,9 @@
 //! Versions on their way into the Recycle Bin and out of it.
 
+use keyward_store::{StoreError, Tx};
+
 use super::versions::{self, Version};
 use crate::services::secrets_manager::Secret;
-use crate::store::{StoreError, Tx};
 
 /// Copies one version to the item, or all of them.
 pub fn copy_in(

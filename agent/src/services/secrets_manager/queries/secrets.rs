@@ -1,4 +1,5 @@
 use jiff::Timestamp;
+use keyward_store::{Json, Row, StoreError, Tx};
 
 use super::{order, replicas};
 use crate::auth::policy::{Policy, PolicyKind};
@@ -6,7 +7,6 @@ use crate::auth::roles::stored_policy;
 use crate::auth::sessions;
 use crate::services::secrets_manager::Secret;
 use crate::services::secrets_manager::rotation::Rotation;
-use crate::store::{Json, Row, StoreError, Tx};
 
 impl Secret {
     pub fn with_id(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {

@@ -1,9 +1,9 @@
 use jiff::Timestamp;
+use keyward_base::clock;
+use keyward_store::{Row, StoreError, Tx};
 
 use super::order;
-use crate::clock;
 use crate::services::secrets_manager::Secret;
-use crate::store::{Row, StoreError, Tx};
 
 /// A version beyond this many is pruned, once it has no label and is a day old.
 pub const KEPT: u32 = 100;

@@ -13,6 +13,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
+use keyward_base::arn::Regions;
+use keyward_base::random;
+use keyward_store::{StoreError, Tx};
 pub use peer::Peer;
 use tokio::sync::Notify;
 
@@ -23,10 +26,7 @@ use super::values::chosen_key;
 use super::wire::{self, ReplicaState};
 use super::{DEFAULT_KEY, Secret, SecretsManager};
 use crate::aws::ApiError;
-use crate::aws::arn::Regions;
-use crate::random;
 use crate::services::{Call, POLL_INTERVAL, Resource};
-use crate::store::{StoreError, Tx};
 
 /// How long a request waits for the first delivery, so that its reply can usually tell the outcome.
 const PATIENCE: Duration = Duration::from_secs(2);

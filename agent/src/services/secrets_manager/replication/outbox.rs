@@ -3,12 +3,14 @@
 use std::collections::HashMap;
 
 use jiff::SignedDuration;
+use keyward_base::clock;
+use keyward_base::text::printable;
+use keyward_client::http::Connection;
+use keyward_store::{StoreError, Tx};
 
 use super::messages::{DeleteReplica, PutReplica, Receipt, VersionCopy, VersionName};
 use crate::aws::constraints::{List, Number, SecretBlob, Text};
 use crate::aws::{ApiError, tags};
-use crate::clock;
-use crate::http_client::Connection;
 use crate::services::Call;
 use crate::services::secrets_manager::errors::no_such_secret;
 use crate::services::secrets_manager::queries::replicas::{self, Replica};
@@ -16,8 +18,6 @@ use crate::services::secrets_manager::queries::versions;
 use crate::services::secrets_manager::rotation::Rotation;
 use crate::services::secrets_manager::wire::VersionId;
 use crate::services::secrets_manager::{INVALID_PARAMETER, Secret, SecretsManager};
-use crate::store::{StoreError, Tx};
-use crate::text::printable;
 
 const REPLICAS_PER_PASS: u32 = 200;
 /// Sixteen of the largest values, in base64, fit the default limit on a body.

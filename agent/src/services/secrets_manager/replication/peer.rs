@@ -3,15 +3,15 @@
 use std::time::Duration;
 
 use hyper::header::{AUTHORIZATION, HeaderValue};
+use keyward_base::text::shortened;
+use keyward_client::http::{Connection, Endpoint};
+use keyward_device::CredentialSource;
 use serde::Serialize;
 
 use super::messages::Receipt;
 use crate::aws::ApiError;
 use crate::aws::json_protocol::{self, ErrorBody};
-use crate::http_client::{Connection, Endpoint};
-use crate::keys::CredentialSource;
 use crate::services::admin::API;
-use crate::text::shortened;
 
 /// The code of a failure that concerns the whole peer, not one secret.
 pub const UNREACHABLE: &str = "PeerUnreachable";

@@ -1,6 +1,7 @@
 //! The replica's side: Keyward's own operations, which a primary's agent calls.
 
 use jiff::Timestamp;
+use keyward_store::{StoreError, Tx};
 
 use super::messages::{DeleteReplica, PutReplica, Receipt, VersionName};
 use crate::auth::policy::{Policy, PolicyKind};
@@ -15,7 +16,6 @@ use crate::services::secrets_manager::stages::CURRENT;
 use crate::services::secrets_manager::values::{Sealer, Value};
 use crate::services::secrets_manager::{Secret, SecretsManager};
 use crate::services::{Call, Permit, Resource};
-use crate::store::{StoreError, Tx};
 
 const NAME_TAKEN: &str = "Secret with this name already exists in this region";
 

@@ -71,8 +71,11 @@ impl Function {
 
     fn output(&self) -> Result<Stdio, String> {
         let Some(path) = &self.log_file else { return Ok(Stdio::null()) };
-        let file =
-            File::options().append(true).create(true).mode(crate::files::PRIVATE_FILE).open(path);
+        let file = File::options()
+            .append(true)
+            .create(true)
+            .mode(keyward_base::files::PRIVATE_FILE)
+            .open(path);
         file.map(Stdio::from).map_err(|cause| format!("cannot open {}: {cause}", path.display()))
     }
 }

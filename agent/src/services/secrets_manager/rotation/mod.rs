@@ -10,6 +10,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 pub use function::Function;
+use keyward_base::arn::Arn;
+use keyward_base::random;
+use keyward_store::Tx;
 use parking_lot::Mutex;
 pub use schedule::Schedule;
 pub use state::Rotation;
@@ -25,10 +28,7 @@ use super::{Secret, SecretsManager, wire};
 use crate::auth::sessions;
 use crate::auth::tokens::Token;
 use crate::aws::ApiError;
-use crate::aws::arn::Arn;
-use crate::random;
 use crate::services::{Call, Resource};
-use crate::store::Tx;
 
 pub struct Rotations {
     /// The only executables that can ever run, by name.
@@ -43,7 +43,7 @@ pub struct Rotations {
 #[derive(Clone)]
 struct Running {
     interrupt: CancellationToken,
-    token: crate::secret::Secret,
+    token: keyward_base::secret::SecretBytes,
 }
 
 /// What one RotateSecret asks for.
@@ -79,7 +79,7 @@ impl Rotations {
 }
 
 /// An owner of the credentials of one run, by which any agent can check its RotationToken.
-fn token_owner(secret_id: &str, token: &crate::secret::Secret) -> String {
+fn token_owner(secret_id: &str, token: &keyward_base::secret::SecretBytes) -> String {
     format!("{secret_id}/{}", hex::encode(Token::hash(token.expose())))
 }
 
@@ -87,7 +87,7 @@ impl SecretsManager {
     pub(super) async fn check_rotation_token(
         &self,
         secret_id: &str,
-        token: &crate::secret::Secret,
+        token: &keyward_base::secret::SecretBytes,
     ) -> Result<(), ApiError> {
         let owner = token_owner(secret_id, token);
         let is_known = self.core.store.look_up(move |tx| sessions::any_of(tx, &owner)).await?;

@@ -4,6 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::SignedDuration;
+use keyward_base::text::printable;
+use keyward_base::{clock, random};
+use keyward_store::Tx;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
@@ -14,9 +17,6 @@ use crate::aws::ApiError;
 use crate::services::secrets_manager::stages::{CURRENT, PENDING};
 use crate::services::secrets_manager::{Secret, SecretsManager};
 use crate::services::{Call, Jobs};
-use crate::store::Tx;
-use crate::text::printable;
-use crate::{clock, random};
 
 const MOST_AT_ONCE: u32 = 4;
 const ALLOWED_ACTIONS: [&str; 5] = [
@@ -140,7 +140,7 @@ impl SecretsManager {
         })
         .await?;
 
-        let text = |secret: &crate::secret::Secret| {
+        let text = |secret: &keyward_base::secret::SecretBytes| {
             zeroize::Zeroizing::new(String::from_utf8_lossy(secret.expose()).into_owned())
         };
         let event = json!({"Step": run.step, "SecretId": arn, "ClientRequestToken": run.version, "RotationToken": *text(&running.token)});

@@ -1,10 +1,10 @@
 //! Rotation windows, in UTC.
 
 use jiff::{SignedDuration, Timestamp};
+use keyward_base::clock;
 use serde::{Deserialize, Serialize};
 
 use super::cron::Cron;
-use crate::clock;
 use crate::services::secrets_manager::wire::RotationRules;
 
 const HOUR: i64 = 3600;

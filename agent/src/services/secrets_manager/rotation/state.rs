@@ -1,10 +1,10 @@
 //! A secret's rotation as it is stored: its configuration, its next window and the run under way.
 
 use jiff::{SignedDuration, Timestamp};
+use keyward_base::{clock, named_enum};
 use serde::{Deserialize, Serialize};
 
 use super::schedule::{Schedule, Window};
-use crate::clock;
 use crate::services::secrets_manager::wire::RotationRules;
 
 /// The waits between the attempts of one run. The last one repeats.

@@ -2,11 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use keyward_base::json::Size;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::{RawValue, to_raw_value};
-
-use crate::json::Size;
 
 const LIMITS: Size = Size { depth: 128, objects: 20_000, members: 100_000, ..Size::UNLIMITED };
 pub(super) const MAX_ITEMS: usize = 10_000;

@@ -237,5 +237,5 @@ fn query_members(head: &Parts, operation: Operation) -> BTreeMap<String, Documen
 }
 
 fn query(head: &Parts) -> impl Iterator<Item = (String, String)> {
-    crate::query::form_pairs(head.uri.query().unwrap_or(""))
+    keyward_base::query::form_pairs(head.uri.query().unwrap_or(""))
 }

@@ -1,5 +1,6 @@
+use keyward_store::{Json, Row, StoreError, Tx};
+
 use crate::services::vault_kv::{Key, Mount};
-use crate::store::{Json, Row, StoreError, Tx};
 
 impl Key {
     pub fn find(tx: &Tx<'_>, mount: &Mount, path: &str) -> Result<Option<Self>, StoreError> {

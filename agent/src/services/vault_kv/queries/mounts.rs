@@ -1,5 +1,6 @@
+use keyward_store::{Json, Row, StoreError, Tx};
+
 use crate::services::vault_kv::Mount;
-use crate::store::{Json, Row, StoreError, Tx};
 
 impl Mount {
     pub fn all(tx: &Tx<'_>) -> Result<Vec<Self>, StoreError> {

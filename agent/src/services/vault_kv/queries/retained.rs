@@ -1,7 +1,8 @@
 //! Versions on their way into the Recycle Bin and out of it.
 
+use keyward_store::{StoreError, Tx};
+
 use crate::services::vault_kv::Key;
-use crate::store::{StoreError, Tx};
 
 /// Copies one version to the item, or all of them.
 pub fn copy_in(

@@ -1,5 +1,6 @@
+use keyward_store::{Row, StoreError, Tx};
+
 use crate::services::vault_kv::key::{Key, Version};
-use crate::store::{Row, StoreError, Tx};
 
 pub fn all(tx: &Tx<'_>, key: &Key) -> Result<Vec<Version>, StoreError> {
     let select = "SELECT number, created_at, deleted_at, destroyed, length(sealed) AS size FROM kv_versions WHERE key_id = $1 ORDER BY number";

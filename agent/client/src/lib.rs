@@ -1,0 +1,5 @@
+//! What runs on a client's side: the HTTP client, and the credential helper.
+
+pub mod helper;
+pub mod http;
+pub mod redaction;
