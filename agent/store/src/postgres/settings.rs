@@ -189,7 +189,10 @@ mod tests {
     fn parse(url: &str) -> Result<PostgresSettings, String> {
         PostgresSettings::parse(url, Path::new("/"), |_| {
             let nobody = rustls::RootCertStore::empty();
-            Ok(ClientConfig::builder().with_root_certificates(nobody).with_no_client_auth().into())
+            let provider = rustls::crypto::aws_lc_rs::default_provider().into();
+            let builder = ClientConfig::builder_with_provider(provider);
+            let builder = builder.with_safe_default_protocol_versions().unwrap();
+            Ok(builder.with_root_certificates(nobody).with_no_client_auth().into())
         })
     }
 
