@@ -1,8 +1,9 @@
 //! Request bodies, as Vault JSON and as CBOR.
 #![no_main]
 
-use keyward::aws::cbor_protocol;
-use keyward::services::vault_kv::protocol::{Document, duration};
+use keyward_api::aws::cbor_protocol;
+use keyward_api::vault::protocol::{Loose, duration};
+use keyward_core::kv::Document;
 use serde_json::Value;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| check(input));

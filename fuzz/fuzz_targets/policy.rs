@@ -1,7 +1,7 @@
 //! A policy, then a NUL, then the text that it is matched against.
 #![no_main]
 
-use keyward::auth::policy::{Context, Identity, Policy, PolicyKind, Request};
+use keyward_core::policy::{Context, Identity, Policy, PolicyKind, Request};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| check(input));
 

@@ -1,18 +1,18 @@
 //! A rotation schedule, a window length and a time, each on its line.
 #![no_main]
 
-use keyward::aws::constraints::Text;
-use keyward::services::secrets_manager::rotation::Schedule;
-use keyward::services::secrets_manager::wire::RotationRules;
+
+use keyward_core::secrets::rotation::Schedule;
+use keyward_core::secrets::ScheduleRules;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| check(input));
 
 fn check(input: &[u8]) {
     let Ok(mut lines) = str::from_utf8(input).map(str::lines) else { return };
-    let rules = RotationRules {
-        automatically_after_days: None,
-        schedule_expression: lines.next().map(|line| Text(line.into())),
-        duration: lines.next().filter(|line| !line.is_empty()).map(|line| Text(line.into())),
+    let rules = ScheduleRules {
+        every_days: None,
+        expression: lines.next().map(String::from),
+        duration: lines.next().filter(|line| !line.is_empty()).map(String::from),
     };
     let seconds = lines.next().and_then(|line| line.parse::<u32>().ok()).unwrap_or(1_800_000_000);
     let now = jiff::Timestamp::from_second(seconds.into()).expect("it is in range");

@@ -2,8 +2,8 @@
 #![no_main]
 
 use hyper::Request;
-use keyward::auth::sigv4::{self, SignedRequest};
-use keyward::auth::x509;
+use keyward_api::auth::sigv4::{self, SignedRequest};
+use keyward_api::auth::x509;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| check(input));
 

@@ -1,9 +1,10 @@
 //! Files that survive a crash whole, with explicit permissions.
 
-use std::fs::{self, DirBuilder, File, Permissions};
-use std::io::{self, BufWriter, Read, Write};
+use std::fs::{DirBuilder, File, Permissions};
+use std::io::{BufWriter, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};

@@ -1,6 +1,7 @@
 //! Small things that every layer needs: the clock, secret bytes, durable files, and safe text.
 
 pub mod arn;
+pub mod bounded;
 pub mod clock;
 pub mod files;
 pub mod finding;

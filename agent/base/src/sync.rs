@@ -27,18 +27,18 @@ impl KeyedLocks {
 }
 
 /// Bounds a queue. Connections do not, since a request outlives a connection that had to make room.
-pub struct WaitingRoom<const SEATS: usize>(Semaphore);
+pub struct WaitQueue<const LENGTH: usize>(Semaphore);
 
-impl<const SEATS: usize> Default for WaitingRoom<SEATS> {
+impl<const LENGTH: usize> Default for WaitQueue<LENGTH> {
     fn default() -> Self {
-        Self(Semaphore::new(SEATS))
+        Self(Semaphore::new(LENGTH))
     }
 }
 
-impl<const SEATS: usize> WaitingRoom<SEATS> {
-    /// `None` after `patience`, or at once if every seat is taken.
+impl<const LENGTH: usize> WaitQueue<LENGTH> {
+    /// `None` after `patience`, or at once if the queue is full.
     pub async fn wait<T>(&self, patience: Duration, turn: impl Future<Output = T>) -> Option<T> {
-        let _seat = self.0.try_acquire().ok()?;
+        let _waiting = self.0.try_acquire().ok()?;
         tokio::time::timeout(patience, turn).await.ok()
     }
 }
@@ -53,7 +53,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_full_room_refuses_until_someone_leaves() {
-        let (room, patience) = (WaitingRoom::<1>::default(), Duration::from_secs(600));
+        let (room, patience) = (WaitQueue::<1>::default(), Duration::from_secs(600));
         let mut seated = Box::pin(room.wait(patience, pending::<()>()));
         assert_eq!(seated.as_mut().now_or_never(), None);
         assert_eq!(room.wait(patience, ready(7)).await, None);

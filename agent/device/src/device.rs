@@ -131,7 +131,7 @@ impl Device {
             } else {
                 ""
             };
-            return Err(DeviceError::Failed(format!(
+            return Err(DeviceError::WrongSignature(format!(
                 "its {algorithm} signature with key {} did not verify, and was withheld{hint}",
                 key.id
             )));
@@ -164,6 +164,7 @@ impl Device {
                     Err(
                         error @ (DeviceError::Unsupported(_)
                         | DeviceError::Failed(_)
+                        | DeviceError::WrongSignature(_)
                         | DeviceError::Undecryptable),
                     ) => {
                         backend.destroy(id)?;

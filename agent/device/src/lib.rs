@@ -46,6 +46,9 @@ pub enum DeviceError {
     /// Wrapped or sealed data was changed, moved, or made under another key.
     #[error("stored ciphertext failed its integrity check")]
     Undecryptable,
+    /// A signature that the device made did not verify.
+    #[error("the device failed: {0}")]
+    WrongSignature(String),
     #[error("the device failed: {0}")]
     Failed(String),
 }

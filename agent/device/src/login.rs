@@ -1,11 +1,11 @@
 //! Where PINs and passwords come from, and the memory of those that a device has rejected.
 
-use std::fs::{self, File};
-use std::io;
+use std::fs::File;
 use std::num::NonZeroU32;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::{fs, io};
 
 use aws_lc_rs::pbkdf2;
 use keyward_base::finding::Finding;

@@ -2,14 +2,14 @@
 
 use x509_cert::ext::pkix::{BasicConstraints, KeyUsage, KeyUsages, SubjectKeyIdentifier};
 
-use super::Malformed;
-use super::asn1::{self, Element};
+use super::asn1::Element;
 use super::extension::Extensions;
 use super::name::Name;
-use super::pem::{self, Label};
+use super::pem::Label;
 use super::public_key::PublicKey;
 use super::signed::Signed;
 use super::validity::Validity;
+use super::{Malformed, asn1, pem};
 
 /// Parsed, with its bytes unchanged. Its signature is not yet checked.
 #[derive(Clone, Debug)]

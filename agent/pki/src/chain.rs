@@ -6,13 +6,13 @@ use const_oid::db::rfc5280;
 use der::asn1::ObjectIdentifier;
 use jiff::Timestamp;
 
-use super::Malformed;
 use super::certificate::Certificate;
 use super::general_name::GeneralName;
 use super::name::Name;
 use super::name_constraints::NameConstraints;
-use super::policies::{self, Target};
+use super::policies::Target;
 use super::public_key::PublicKey;
+use super::{Malformed, policies};
 
 const MAX_CERTIFICATES: usize = 16;
 

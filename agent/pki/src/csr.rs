@@ -5,15 +5,15 @@ use der::asn1::ObjectIdentifier;
 use der::{Any, Encode, Sequence, Tag};
 use spki::SubjectPublicKeyInfoOwned;
 
-use super::Malformed;
 use super::algorithm::SigningAlgorithm;
-use super::asn1::{self, Element};
+use super::asn1::Element;
 use super::extension::Extensions;
 use super::general_name::tagged;
 use super::name::Name;
-use super::pem::{self, Label};
+use super::pem::Label;
 use super::public_key::PublicKey;
 use super::signed::{Signed, Unsigned};
+use super::{Malformed, asn1, pem};
 
 /// Where older Windows tools put the requested extensions.
 const MICROSOFT_EXTENSIONS: ObjectIdentifier =
@@ -54,11 +54,7 @@ impl Csr {
         let subject = Name::from_der(subject.encoded)?;
         let extensions = attributes.map(requested_extensions).transpose()?.unwrap_or_default();
         extensions.alternative_names()?;
-        if subject.values(rfc4519::CN).any(|name| name.chars().count() > MAX_COMMON_NAME_CHARS) {
-            return Err(Malformed(format!(
-                "its common name is longer than {MAX_COMMON_NAME_CHARS} characters"
-            )));
-        }
+        check_common_name(&subject)?;
         Ok(Self { subject, public_key, extensions })
     }
 
@@ -103,6 +99,15 @@ impl Csr {
     pub fn extensions(&self) -> &Extensions {
         &self.extensions
     }
+}
+
+pub(super) fn check_common_name(subject: &Name) -> Result<(), Malformed> {
+    if subject.values(rfc4519::CN).any(|name| name.chars().count() > MAX_COMMON_NAME_CHARS) {
+        return Err(Malformed(format!(
+            "its common name is longer than {MAX_COMMON_NAME_CHARS} characters"
+        )));
+    }
+    Ok(())
 }
 
 /// Reads both attributes that carry extensions. The standard one wins where they overlap.

@@ -7,12 +7,12 @@ use const_oid::db::rfc5280;
 use der::asn1::{Ia5String, ObjectIdentifier, OctetString};
 use der::{Any, DecodeOwned, Encode, Sequence};
 use x509_cert::ext::pkix::crl::dp::DistributionPoint;
-use x509_cert::ext::pkix::name::{self, DistributionPointName};
-use x509_cert::ext::pkix::{AuthorityKeyIdentifier, CrlDistributionPoints};
+use x509_cert::ext::pkix::name::DistributionPointName;
+use x509_cert::ext::pkix::{AuthorityKeyIdentifier, CrlDistributionPoints, name};
 
-use super::Malformed;
-use super::asn1::{self, Element, Oid};
+use super::asn1::{Element, Oid};
 use super::general_name::{GeneralName, tagged};
+use super::{Malformed, asn1};
 
 #[derive(Clone, Debug)]
 pub struct Extension {

@@ -6,9 +6,9 @@ use std::net::IpAddr;
 use der::asn1::Ia5StringRef;
 use der::{Any, Decode, Encode, Tag, TagNumber};
 
-use super::Malformed;
-use super::asn1::{self, Element, Oid};
+use super::asn1::{Element, Oid};
 use super::name::Name;
+use super::{Malformed, asn1};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum GeneralName {

@@ -1,14 +1,15 @@
 //! Distinguished names, carried as the bytes in which they arrived.
 
-use std::fmt::{self, Write};
+use std::fmt;
+use std::fmt::Write;
 
 use const_oid::db::{rfc3280, rfc4519};
 use der::asn1::{ObjectIdentifier, PrintableStringRef};
 use der::{Any, Decode, Encode, Tag};
 use keyward_base::text;
 
-use super::asn1::{self, Element, Oid};
-use super::{Malformed, syntax};
+use super::asn1::{Element, Oid};
+use super::{Malformed, asn1, syntax};
 
 const UTF8: u8 = 0x0c;
 const NUMERIC: u8 = 0x12;

@@ -4,12 +4,12 @@ use std::mem::discriminant;
 
 use const_oid::db::{rfc3280, rfc4519, rfc5280};
 
-use super::Malformed;
-use super::asn1::{self, Element};
+use super::asn1::Element;
 use super::certificate::Certificate;
 use super::general_name::GeneralName;
 use super::name::Name;
 use super::syntax::split_address;
+use super::{Malformed, asn1};
 
 #[derive(Default)]
 pub struct NameConstraints {

@@ -6,15 +6,15 @@ use der::asn1::{GeneralizedTime, OctetString};
 use der::{Any, Decode, Encode, Tag};
 use jiff::Timestamp;
 
-use super::Malformed;
 use super::algorithm::SigningAlgorithm;
-use super::asn1::{self, Element};
+use super::asn1::Element;
 use super::certificate::Certificate;
 use super::crl::Revocation;
 use super::extension::{Extension, Extensions};
 use super::general_name::tagged;
 use super::serial::Serial;
 use super::signed::Unsigned;
+use super::{Malformed, asn1};
 
 const MAX_QUESTIONS: usize = 10;
 /// RFC 9654's 128 bytes, with their header.
@@ -46,7 +46,7 @@ pub enum Refusal {
     Unauthorized = 6,
 }
 
-pub struct Draft<'a> {
+pub struct ResponseDraft<'a> {
     pub issuer: &'a Certificate,
     pub algorithm: SigningAlgorithm,
     pub answers: &'a [(CertId, Option<Revocation>)],
@@ -140,7 +140,7 @@ impl Refusal {
     }
 }
 
-impl Draft<'_> {
+impl ResponseDraft<'_> {
     pub fn encode(&self) -> der::Result<Unsigned> {
         let answers: Vec<_> = self
             .answers
@@ -178,7 +178,7 @@ impl Draft<'_> {
     }
 }
 
-/// Wraps the signed form of a [`Draft`].
+/// Wraps the signed form of a [`ResponseDraft`].
 pub fn successful(signed: &[u8]) -> der::Result<Vec<u8>> {
     let content =
         [Any::encode_from(&rfc6960::ID_PKIX_OCSP_BASIC)?, Any::new(Tag::OctetString, signed)?];

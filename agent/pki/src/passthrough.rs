@@ -5,7 +5,7 @@ use der::asn1::ObjectIdentifier;
 use der::{Decode, Encode};
 use x509_cert::ext::pkix::{KeyUsage, KeyUsages};
 
-use super::asn1::{self, Element};
+use super::asn1::Element;
 use super::csr::Csr;
 use super::extension::{Extension, Extensions};
 use super::general_name::GeneralName;
@@ -13,7 +13,7 @@ use super::name::Name;
 use super::name_constraints::is_host;
 use super::public_key::PublicKey;
 use super::template::{Role, Template, Usage};
-use super::{Malformed, policies, syntax};
+use super::{Malformed, asn1, policies, syntax};
 
 const ONLY_FOR_CAS: [ObjectIdentifier; 4] = [
     rfc5280::ID_CE_NAME_CONSTRAINTS,
@@ -50,7 +50,30 @@ pub struct Requested {
 
 impl Requested {
     pub fn new(template: &Template, csr: &Csr, api: ApiPassthrough) -> Result<Self, Malformed> {
-        let subject = api.subject.unwrap_or_else(|| csr.subject().clone());
+        Self::merge(template, csr.public_key().clone(), csr.subject(), csr.extensions(), api)
+    }
+
+    /// As if a CSR had asked for only these names.
+    pub fn for_key(
+        template: &Template,
+        key: PublicKey,
+        subject: Name,
+        names: &[GeneralName],
+    ) -> Result<Self, Malformed> {
+        super::csr::check_common_name(&subject)?;
+        let names = (!names.is_empty()).then(|| Extension::alternative_names(names, false));
+        let extensions = names.transpose()?.into_iter().collect();
+        Self::merge(template, key, &subject, &extensions, ApiPassthrough::default())
+    }
+
+    fn merge(
+        template: &Template,
+        public_key: PublicKey,
+        subject: &Name,
+        extensions: &Extensions,
+        api: ApiPassthrough,
+    ) -> Result<Self, Malformed> {
+        let subject = api.subject.unwrap_or_else(|| subject.clone());
         // A root's is checked when it is signed, where a renewal is let off.
         if !template.is_root() {
             subject.check_syntax()?;
@@ -60,7 +83,7 @@ impl Requested {
         let from_api = api.extensions.iter().filter(|extension| {
             !is_point(extension) || template.role == Role::EndEntity { is_critical: true }
         });
-        let from_csr = csr.extensions().iter().filter(|extension| {
+        let from_csr = extensions.iter().filter(|extension| {
             template.takes_csr_extensions || extension.oid == rfc5280::ID_CE_SUBJECT_ALT_NAME
         });
         let offered: Extensions = from_api
@@ -90,13 +113,7 @@ impl Requested {
         let api_distribution_point =
             api.extensions.iter().find(is_point).filter(|point| may_pass(template, point)).cloned();
         api_distribution_point.iter().try_for_each(check_is_readable)?;
-        Ok(Self {
-            subject,
-            public_key: csr.public_key().clone(),
-            alternative_names,
-            extensions,
-            api_distribution_point,
-        })
+        Ok(Self { subject, public_key, alternative_names, extensions, api_distribution_point })
     }
 
     /// Every name that a verifier might go by, for policies.

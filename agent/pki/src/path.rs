@@ -7,10 +7,10 @@ use const_oid::db::rfc4519;
 use jiff::Timestamp;
 use x509_cert::ext::pkix::{KeyUsage, KeyUsages};
 
-use super::Malformed;
 use super::certificate::Certificate;
 use super::chain::{blame, check_critical, check_names};
-use super::policies::{self, Target};
+use super::policies::Target;
+use super::{Malformed, policies};
 
 /// Strangers choose the pool, so the signatures checked for one request are limited.
 const MAX_SIGNATURE_CHECKS: usize = 32;

@@ -6,9 +6,9 @@ use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
 use keyward_base::text;
 
-use super::Malformed;
-use super::asn1::{self, Element};
+use super::asn1::Element;
 use super::certificate::Certificate;
+use super::{Malformed, asn1};
 
 #[derive(Clone, Copy)]
 pub enum Label {

@@ -9,11 +9,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use const_oid::db::rfc5280;
 use der::asn1::ObjectIdentifier;
 
-use super::Malformed;
-use super::asn1::{self, Element, Oid};
+use super::asn1::{Element, Oid};
 use super::certificate::Certificate;
 use super::chain::blame;
 use super::extension::{Extension, Extensions};
+use super::{Malformed, asn1};
 
 const ANY_POLICY: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.32.0");
 const UNLIMITED: u64 = u64::MAX;

@@ -2,13 +2,13 @@
 
 use const_oid::db::rfc5280;
 
-use super::Malformed;
-use super::asn1::{self, Element};
+use super::asn1::Element;
 use super::certificate::Certificate;
 use super::extension::Extensions;
 use super::name::Name;
-use super::pem::{self, Label};
+use super::pem::Label;
 use super::signed::Signed;
+use super::{Malformed, asn1, pem};
 
 const INDIRECT_CRL: u8 = 0x84;
 

@@ -7,10 +7,10 @@ use const_oid::db::rfc5280;
 use der::Encode;
 use keyward_base::text::shortened;
 
-use super::Malformed;
-use super::asn1::{self, Element};
+use super::asn1::Element;
 use super::extension::Extension;
 use super::general_name::GeneralName;
+use super::{Malformed, asn1};
 
 const MAX_HOST_BYTES: usize = 253;
 const MAX_LABEL_BYTES: usize = 63;

@@ -4,16 +4,18 @@ use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 use clap::Subcommand;
+use keyward_api::admin::API;
+use keyward_api::admin::audit::VerifiedLog;
 use keyward_base::text::{printable, printable_json};
-use keyward_pki::pem::{self, Label};
+use keyward_pki::pem;
+use keyward_pki::pem::Label;
 use keyward_pki::public_key::PublicKey;
-use keyward_store::audit::{self, Expectations, Head};
+use keyward_store::audit;
+use keyward_store::audit::{Expectations, Head};
 use serde_json::{Value, json};
 
 use super::output::{cell, time_cell};
 use super::{Client, Output, input};
-use crate::services::admin::API;
-use crate::services::admin::audit::VerifiedLog;
 
 #[derive(Subcommand)]
 pub enum Command {

@@ -7,14 +7,14 @@ use anyhow::{Context, ensure};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use jiff::Timestamp;
+use keyward_api::admin::API;
+use keyward_core::backup::Writer;
 use serde_json::{Value, json};
 
 use super::client::text;
 use super::output::warn;
 use super::progress::Progress;
 use super::{Client, Output};
-use crate::backup::Writer;
-use crate::services::admin::API;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -1,13 +1,13 @@
 //! `keyward bin`.
 
 use clap::Subcommand;
+use keyward_api::admin::API;
+use keyward_core::retention::ResourceType;
 use serde_json::json;
 
 use super::client::text;
 use super::output::{cell, time_cell};
 use super::{Client, Output, input};
-use crate::services::admin::API;
-use crate::services::recycle_bin::ResourceType;
 
 #[derive(Subcommand)]
 pub enum Command {

@@ -4,13 +4,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Context;
+use keyward_api::aws::json_protocol::ErrorBody;
+use keyward_api::aws::{Api, json_protocol};
 use keyward_base::arn::Arn;
 use keyward_client::http::Endpoint;
 use serde_json::Value;
 
 use super::kv::remote::Remote;
-use crate::aws::json_protocol::{self, ErrorBody};
-use crate::services::Api;
 
 /// Long enough to make an RSA key on a slow chip, or to verify a large audit log.
 const TIMEOUT: Duration = Duration::from_secs(900);
@@ -58,7 +58,7 @@ impl Client {
         if !reply.status().is_success() {
             return Err(ErrorBody::read(&reply).into());
         }
-        for warning in reply.headers().get_all(json_protocol::WARNING_HEADER) {
+        for warning in reply.headers().get_all(keyward_api::pipeline::WARNING_HEADER) {
             super::output::warn(&format!(
                 "warning: {}",
                 String::from_utf8_lossy(warning.as_bytes())

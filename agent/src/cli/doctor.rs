@@ -10,15 +10,15 @@ use anyhow::ensure;
 use jiff::Timestamp;
 use keyward_base::finding::{Finding, Level};
 use keyward_base::text::printable;
+use keyward_core::ca::Overview;
+use keyward_core::keys::envelope::recovery_coverage;
+use keyward_core::keys::registry;
 use keyward_device::{Driver, pkcs11, tpm};
 use keyward_store::{self, DATABASE_FILE, PostgresSettings, StoreError, Tx};
 use serde_json::{Value, json};
 
 use super::Output;
 use crate::config::{CertificateSource, Config, DEFAULT_FILE};
-use crate::keys::envelope::recovery_coverage;
-use crate::keys::registry;
-use crate::services::private_ca::Overview;
 
 const LOW_DISK_BYTES: u64 = 256 << 20;
 /// A CA can issue nothing that outlives it, so it needs renewing well before its end.
@@ -259,8 +259,7 @@ fn free_space(dir: &Path) -> Option<Finding> {
 fn expiry(ca: &Overview, now: Timestamp) -> Vec<Finding> {
     const RENEW: &str =
         "issue it a new certificate from its CSR and import that, or move to a new CA";
-    let Some((start, end)) = ca.not_before.zip(ca.not_after).map(|(start, end)| (start.0, end.0))
-    else {
+    let Some((start, end)) = ca.not_before.zip(ca.not_after) else {
         return vec![Finding::warning("it has no certificate yet", "import one, or delete the CA")];
     };
     let notice = keyward_base::clock::days(EXPIRY_WARNING_DAYS).min(end.duration_since(start) / 3);
@@ -271,9 +270,9 @@ fn expiry(ca: &Overview, now: Timestamp) -> Vec<Finding> {
         left if left < notice => Finding::warning(format!("it expires at {end}"), RENEW),
         _ => Finding::ok(format!("it is valid until {end}")),
     }];
-    if let Some(lapsed) = ca.crl_next_update.filter(|time| time.0 < now) {
+    if let Some(lapsed) = ca.crl_next_update.filter(|time| *time < now) {
         findings.push(Finding::fault(
-            format!("its CRL lapsed at {:.0}", lapsed.0),
+            format!("its CRL lapsed at {lapsed:.0}"),
             "start the agent, with the CA's device connected",
         ));
     }

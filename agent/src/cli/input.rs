@@ -58,7 +58,7 @@ pub fn validity(text: &str) -> Result<Value, String> {
 
 /// Seconds, from a duration as Vault writes it. The parser's own errors would quote the text.
 pub fn duration(text: &str) -> Result<i64, &'static str> {
-    crate::services::vault_kv::protocol::duration::parse(text)
+    keyward_api::vault::protocol::duration::parse(text)
         .map_err(|_| "expected a number and a unit, such as 90s, 15m, 12h or 30d")
 }
 

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use anyhow::bail;
 use clap::Subcommand;
+use keyward_api::admin::API;
 use serde_json::{Value, json};
 
 use super::client::text;
 use super::output::cell;
 use super::progress::Progress;
 use super::{Client, Output};
-use crate::services::admin::API;
 
 #[derive(Subcommand)]
 pub enum Command {

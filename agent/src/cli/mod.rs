@@ -108,8 +108,8 @@ enum ClientCommand {
 
 /// Must be the first thing that the process does: it changes the environment.
 pub fn run() -> ExitCode {
-    if crate::supervisor::is_this_process() {
-        return crate::supervisor::run();
+    if keyward_core::supervisor::is_this_process() {
+        return keyward_core::supervisor::run();
     }
     keyward_device::tpm::silence_library();
     let arguments = match Arguments::try_parse() {

@@ -1,6 +1,7 @@
 //! Tables for people and JSON for scripts.
 
-use std::io::{self, Write};
+use std::io;
+use std::io::Write;
 
 use jiff::Timestamp;
 use keyward_base::text::{printable, printable_json};

@@ -3,13 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
+use keyward_api::admin::API;
+use keyward_api::vault::protocol::duration;
 use serde_json::{Value, json};
 
 use super::client::text;
 use super::output::{cell, policy_cell, time_cell};
 use super::{Client, Output, input};
-use crate::services::admin::API;
-use crate::services::vault_kv::protocol::duration;
 
 #[derive(Subcommand)]
 pub enum RoleCommand {

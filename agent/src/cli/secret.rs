@@ -7,12 +7,12 @@ use anyhow::bail;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use clap::Subcommand;
+use keyward_api::secrets_manager::API;
 use serde_json::json;
 
 use super::client::{if_found, text};
 use super::output::{cell, time_cell, warn};
 use super::{Client, Output, input};
-use crate::services::secrets_manager::API;
 
 #[derive(Subcommand)]
 pub enum Command {

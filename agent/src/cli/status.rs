@@ -1,11 +1,11 @@
 //! `keyward status`.
 
 use anyhow::bail;
+use keyward_api::admin::API;
 use serde_json::{Value, json};
 
 use super::output::{aligned, cell, time_cell};
 use super::{Client, Output};
-use crate::services::admin::API;
 
 pub async fn run(client: &Client, output: Output) -> anyhow::Result<()> {
     let status = client.call(&API, "GetStatus", json!({})).await?;

@@ -3,13 +3,13 @@
 use std::path::PathBuf;
 
 use clap::Subcommand;
+use keyward_api::admin::API;
 use nix::unistd::{Group, User};
 use serde_json::{Value, json};
 
 use super::client::text;
 use super::output::{cell, policy_cell, tags_cell, time_cell};
 use super::{Client, Output, input};
-use crate::services::admin::API;
 
 #[derive(Subcommand)]
 pub enum Command {

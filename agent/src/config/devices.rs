@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use keyward_core::ca::SecurityStandard;
 use keyward_device::pkcs11::Pkcs11Settings;
 use keyward_device::tpm::TpmSettings;
 use keyward_device::{CredentialSource, DeviceSettings, Driver, WrapMethod};
@@ -11,7 +12,6 @@ use toml::Spanned;
 
 use super::DeviceConfig;
 use super::source::{ConfigError, Source};
-use crate::services::private_ca::wire::SecurityStandard;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use keyward_base::arn::is_region;
+use keyward_core::keys::envelope::{CacheSettings, RecoveryKey};
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -15,7 +16,6 @@ use super::peers::PeerTable;
 use super::source::{ConfigError, Source};
 use super::vault::VaultTable;
 use super::{AuditSettings, Config, DEFAULT_ACCOUNT, DEFAULT_REGION, Limits, Regions};
-use crate::keys::envelope::{CacheSettings, RecoveryKey};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use keyward_core::secrets::rotation::Function;
 use nix::unistd::User;
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::source::{ConfigError, Source};
-use crate::services::secrets_manager::rotation::Function;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

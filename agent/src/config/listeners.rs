@@ -3,12 +3,12 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use keyward_core::ca::authority_id;
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::source::{ConfigError, Source};
 use super::{CertificateSource, DEFAULT_SOCKET, Listen};
-use crate::services::private_ca::authority_id;
 
 const DEFAULT_CERTIFICATE_DAYS: u32 = 7;
 

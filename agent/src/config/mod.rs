@@ -17,15 +17,14 @@ use std::time::Duration;
 use anyhow::Context;
 pub use functions::executable;
 pub use keyward_base::arn::Regions;
+use keyward_core::ca::SecurityStandard;
+use keyward_core::keys::envelope::{CacheSettings, RecoveryKey};
+use keyward_core::secrets::rotation::Function;
 use keyward_device::{Device, DeviceSettings, Devices, Driver};
 use keyward_store::PostgresSettings;
+pub use peers::Peer;
 pub use source::ConfigError;
 pub use vault::iam_server_id;
-
-use crate::keys::envelope::{CacheSettings, RecoveryKey};
-use crate::services::private_ca::wire::SecurityStandard;
-use crate::services::secrets_manager::replication::Peer;
-use crate::services::secrets_manager::rotation::Function;
 
 pub const DEFAULT_ACCOUNT: &str = "123456789012";
 pub const DEFAULT_REGION: &str = "us-east-1";

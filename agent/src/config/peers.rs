@@ -3,12 +3,19 @@
 use std::path::PathBuf;
 
 use keyward_client::http::Endpoint;
+use keyward_device::CredentialSource;
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::devices::credential;
 use super::source::{ConfigError, Source};
-use crate::services::secrets_manager::replication::Peer;
+
+/// Another agent, reached over TLS with a token of one of its users.
+#[derive(Clone)]
+pub struct Peer {
+    pub endpoint: Endpoint,
+    pub token: CredentialSource,
+}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -3,15 +3,14 @@
 use std::collections::HashMap;
 
 use http_body_util::BodyExt;
-use hyper::StatusCode;
 use hyper::body::{Body as _, Incoming};
+use keyward_core::memory::{Memory, OWN_BYTES, Reservation};
+use keyward_core::{Error, ErrorKind, memory};
 use parking_lot::Mutex;
 use zeroize::Zeroizing;
 
-use super::places::Source;
-use crate::aws::ApiError;
+use super::connection_limit::Source;
 use crate::config::Limits;
-use crate::memory::{self, Memory, OWN_BYTES, Share};
 
 pub struct BodyReader {
     limits: Limits,
@@ -28,8 +27,14 @@ struct Arrival<'a> {
 }
 
 pub struct Body {
-    pub bytes: Zeroizing<Vec<u8>>,
-    _share: Share,
+    bytes: Zeroizing<Vec<u8>>,
+    _memory: Reservation,
+}
+
+impl AsRef<[u8]> for Body {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
 }
 
 impl BodyReader {
@@ -37,24 +42,18 @@ impl BodyReader {
         Self { limits, memory, arriving: Mutex::default() }
     }
 
-    pub async fn read(&self, incoming: Incoming, source: Source) -> Result<Body, ApiError> {
-        let slow = || {
-            ApiError::new("RequestTimeoutException", "the request's body did not arrive in time")
-                .with_status(StatusCode::REQUEST_TIMEOUT)
-        };
+    pub async fn read(&self, incoming: Incoming, source: Source) -> Result<Body, Error> {
+        let slow =
+            || Error::new(ErrorKind::BodyTooSlow, "the request's body did not arrive in time");
         tokio::time::timeout(self.limits.client_timeout, self.collect(incoming, source))
             .await
             .map_err(|_| slow())?
     }
 
-    async fn collect(&self, mut incoming: Incoming, source: Source) -> Result<Body, ApiError> {
+    async fn collect(&self, mut incoming: Incoming, source: Source) -> Result<Body, Error> {
         let limit = self.limits.body_bytes;
         let too_large = || {
-            ApiError::new(
-                "RequestEntityTooLargeException",
-                format!("the body is larger than {limit} bytes"),
-            )
-            .with_status(StatusCode::PAYLOAD_TOO_LARGE)
+            Error::new(ErrorKind::BodyTooLarge, format!("the body is larger than {limit} bytes"))
         };
         let announced = usize::try_from(incoming.size_hint().lower())
             .ok()
@@ -62,12 +61,15 @@ impl BodyReader {
             .ok_or_else(too_large)?;
         let mut body = Body {
             bytes: Zeroizing::new(Vec::with_capacity(announced.min(OWN_BYTES))),
-            _share: Share::default(),
+            _memory: Reservation::default(),
         };
         let mut arrival = Arrival { reader: self, source, bytes: 0 };
         while let Some(frame) = incoming.frame().await {
             let frame = frame.map_err(|_| {
-                ApiError::new("IncompleteBody", "the request's body is cut short or badly framed")
+                Error::new(
+                    ErrorKind::BodyIncomplete,
+                    "the request's body is cut short or badly framed",
+                )
             })?;
             let Some(data) = frame.data_ref() else { continue };
             let length = body.bytes.len() + data.len();
@@ -85,9 +87,9 @@ impl BodyReader {
     }
 
     /// Moves to a larger buffer by hand, so that the old one is wiped.
-    fn grow(&self, body: &mut Body, capacity: usize) -> Result<(), ApiError> {
+    fn grow(&self, body: &mut Body, capacity: usize) -> Result<(), Error> {
         let mut larger = Body {
-            _share: self.memory.reserve(capacity)?,
+            _memory: self.memory.reserve(capacity)?,
             bytes: Zeroizing::new(Vec::with_capacity(capacity)),
         };
         larger.bytes.extend_from_slice(&body.bytes);
@@ -98,7 +100,7 @@ impl BodyReader {
 
 impl Arrival<'_> {
     /// Slow senders get half of the shared memory between them, and one source half of that.
-    fn grow_to(&mut self, bytes: usize) -> Result<(), ApiError> {
+    fn grow_to(&mut self, bytes: usize) -> Result<(), Error> {
         if bytes <= OWN_BYTES {
             return Ok(());
         }

@@ -1,6 +1,7 @@
 //! HTTP/1.1 on one connection, within the limits on head size and time.
 
-use std::io::{self, IoSlice};
+use std::io;
+use std::io::IoSlice;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -10,40 +11,90 @@ use http_body_util::Full;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use keyward_api::{Offer, Router, pipeline};
+use keyward_core::identity::Origin;
+use keyward_core::jobs::Jobs;
+use keyward_core::{Error, Services};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::Notify;
 use tokio::time::Sleep;
 
-use super::places::Place;
-use super::router::{Router, Routes};
-use super::unstoppable::Unstoppable;
-use crate::auth::Origin;
+use super::body::{Body, BodyReader};
+use super::connection_limit::Slot;
+use super::run_to_completion::RunToCompletion;
+use crate::config::{Config, Limits};
 
 const MAX_HEAD_BYTES: usize = 32 * 1024;
 const FIRST_REQUEST_WAIT: Duration = Duration::from_secs(1);
 const MAX_HEADERS: usize = 100;
 const READ_BUFFER_BYTES: usize = MAX_HEAD_BYTES + 4096;
 
-/// An admitted connection. It keeps its place until its last request has finished.
+/// What all connections share.
+pub struct Server {
+    pub limits: Limits,
+    pub jobs: Jobs,
+    router: Router,
+    bodies: BodyReader,
+}
+
+/// An admitted connection. It keeps its slot until its last request has finished.
 pub struct Client {
-    pub router: Arc<Router>,
-    pub routes: Routes,
+    pub server: Arc<Server>,
+    pub offer: Offer,
     pub origin: Origin,
-    pub place: Place,
+    pub slot: Slot,
+}
+
+impl Server {
+    pub fn new(services: &Arc<Services>, config: &Config) -> Self {
+        let limits = config.limits;
+        let settings = pipeline::Settings {
+            regions: config.regions.clone(),
+            iam_server_id: config.iam_server_id.clone(),
+            connections: limits.connections,
+            client_timeout: limits.client_timeout,
+        };
+        Self {
+            limits,
+            jobs: services.jobs.clone(),
+            router: Router::new(services.clone(), settings),
+            bodies: BodyReader::new(limits, services.core.memory.clone()),
+        }
+    }
+}
+
+impl pipeline::Client for Client {
+    type Body = Body;
+
+    fn origin(&self) -> &Origin {
+        &self.origin
+    }
+
+    fn source(&self) -> String {
+        format!("{:?}", self.slot.source())
+    }
+
+    async fn read(&self, body: hyper::body::Incoming) -> Result<Body, Error> {
+        self.server.bodies.read(body, self.slot.source()).await.inspect(|_| self.slot.begin_work())
+    }
+
+    fn note_known_caller(&self) {
+        self.slot.note_known_caller();
+    }
 }
 
 pub async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, client: Client) {
-    let (timeout, stop) = (client.router.limits.client_timeout, client.router.jobs.stop.clone());
+    let (timeout, stop) = (client.server.limits.client_timeout, client.server.jobs.stop.clone());
     let (client, asked) = (Arc::new(client), &Notify::new());
     let service = service_fn(move |request| {
         asked.notify_one();
-        let (tasks, client) = (client.router.jobs.tasks.clone(), client.clone());
+        let (tasks, client) = (client.server.jobs.tasks.clone(), client.clone());
         let work = Box::pin(async move {
-            let response = client.router.respond(request, &client).await;
-            client.place.end_work();
+            let response = client.server.router.respond(request, &*client, client.offer).await;
+            client.slot.end_work();
             response.map(Full::new)
         });
-        Unstoppable::new(tasks, work)
+        RunToCompletion::new(tasks, work)
     });
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(timeout).half_close(true);
@@ -66,7 +117,7 @@ pub async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     }
 }
 
-/// Fails a write that makes no progress, so that a client cannot hold its place by not reading.
+/// Fails a write that makes no progress, so that a client cannot hold its slot by not reading.
 struct WriteDeadline<S> {
     stream: S,
     limit: Duration,

@@ -5,15 +5,15 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
+use keyward_api::Offer;
+use keyward_core::identity::Origin;
 use nix::sys::socket::{MsgFlags, send};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
 use tokio_rustls::TlsAcceptor;
 
-use super::connection::{self, Client};
-use super::places::Places;
-use super::router::{Router, Routes};
-use super::{Addresses, peer};
-use crate::auth::Origin;
+use super::connection::{Client, Server};
+use super::connection_limit::ConnectionLimit;
+use super::{Addresses, connection, peer};
 
 const TOO_MANY_CONNECTIONS: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
 
@@ -36,25 +36,25 @@ impl Listeners {
         })
     }
 
-    pub(super) fn serve(self, router: &Arc<Router>, acceptor: TlsAcceptor) {
-        let (socket, gate) = (self.socket, Gate::new(router, Routes::All));
-        gate.clone().run(async move {
+    pub(super) fn serve(self, server: &Arc<Server>, acceptor: TlsAcceptor) {
+        let (socket, admission) = (self.socket, Admission::new(server, Offer::All));
+        admission.clone().run(async move {
             loop {
                 let Some((stream, _)) = accepted(socket.accept().await).await else { continue };
                 let Ok(peer) = peer::credentials(&stream) else { continue };
-                if let Some(client) = gate.admit(&stream, Origin::Socket(peer)).await {
-                    gate.spawn(client, |client| connection::serve(stream, client));
+                if let Some(client) = admission.admit(&stream, Origin::Socket(peer)).await {
+                    admission.spawn(client, |client| connection::serve(stream, client));
                 }
             }
         });
-        for (listener, routes, acceptor) in [
-            (self.plain, Routes::All, None),
-            (self.tls, Routes::All, Some(acceptor)),
-            (self.public, Routes::Public, None),
+        for (listener, offer, acceptor) in [
+            (self.plain, Offer::All, None),
+            (self.tls, Offer::All, Some(acceptor)),
+            (self.public, Offer::Public, None),
         ] {
             if let Some(listener) = listener {
-                let gate = Gate::new(router, routes);
-                gate.clone().run(accept_tcp(listener, gate, acceptor));
+                let admission = Admission::new(server, offer);
+                admission.clone().run(accept_tcp(listener, admission, acceptor));
             }
         }
     }
@@ -62,22 +62,26 @@ impl Listeners {
 
 /// Each listener has its own, so that a crowd on one leaves the others free.
 #[derive(Clone)]
-struct Gate {
-    router: Arc<Router>,
-    routes: Routes,
-    places: Arc<Places>,
+struct Admission {
+    server: Arc<Server>,
+    offer: Offer,
+    slots: Arc<ConnectionLimit>,
 }
 
-impl Gate {
-    fn new(router: &Arc<Router>, routes: Routes) -> Self {
-        Self { router: router.clone(), routes, places: Places::new(router.limits.connections) }
+impl Admission {
+    fn new(server: &Arc<Server>, offer: Offer) -> Self {
+        Self {
+            server: server.clone(),
+            offer,
+            slots: ConnectionLimit::new(server.limits.connections),
+        }
     }
 
     fn run(self, accept_loop: impl Future<Output = ()> + Send + 'static) {
-        self.router
+        self.server
             .jobs
             .tasks
-            .spawn(self.router.jobs.stop.clone().run_until_cancelled_owned(accept_loop));
+            .spawn(self.server.jobs.stop.clone().run_until_cancelled_owned(accept_loop));
     }
 
     fn spawn<F: Future<Output = ()> + Send + 'static>(
@@ -85,42 +89,42 @@ impl Gate {
         client: Client,
         serve: impl FnOnce(Client) -> F,
     ) {
-        let tenancy = client.place.tenancy();
-        self.router.jobs.tasks.spawn(tenancy.run_until_evicted(Box::pin(serve(client))));
+        let evictable = client.slot.evictable();
+        self.server.jobs.tasks.spawn(evictable.run_until_evicted(Box::pin(serve(client))));
     }
 
     async fn admit(&self, stream: impl AsFd, origin: Origin) -> Option<Client> {
-        let Some(place) = self.places.take(&origin).await else {
+        let Some(slot) = self.slots.take(&origin).await else {
             if !matches!(origin, Origin::Tcp { tls: true, .. }) {
                 let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
                 let _ = send(stream.as_fd().as_raw_fd(), TOO_MANY_CONNECTIONS, flags);
             }
             return None;
         };
-        Some(Client { router: self.router.clone(), routes: self.routes, origin, place })
+        Some(Client { server: self.server.clone(), offer: self.offer, origin, slot })
     }
 }
 
-async fn accept_tcp(listener: TcpListener, gate: Gate, acceptor: Option<TlsAcceptor>) {
+async fn accept_tcp(listener: TcpListener, admission: Admission, acceptor: Option<TlsAcceptor>) {
     loop {
         let Some((stream, address)) = accepted(listener.accept().await).await else { continue };
         let Some(client) =
-            gate.admit(&stream, Origin::Tcp { address, tls: acceptor.is_some() }).await
+            admission.admit(&stream, Origin::Tcp { address, tls: acceptor.is_some() }).await
         else {
             continue;
         };
         let _ = stream.set_nodelay(true);
         match acceptor.clone() {
-            Some(acceptor) => gate.spawn(client, |client| serve_tls(stream, acceptor, client)),
-            None => gate.spawn(client, |client| connection::serve(stream, client)),
+            Some(acceptor) => admission.spawn(client, |client| serve_tls(stream, acceptor, client)),
+            None => admission.spawn(client, |client| connection::serve(stream, client)),
         }
     }
 }
 
 async fn serve_tls(stream: TcpStream, acceptor: TlsAcceptor, client: Client) {
     let handshake =
-        tokio::time::timeout(client.router.limits.client_timeout, acceptor.accept(stream));
-    if let Some(Ok(Ok(stream))) = client.router.jobs.stop.run_until_cancelled(handshake).await {
+        tokio::time::timeout(client.server.limits.client_timeout, acceptor.accept(stream));
+    if let Some(Ok(Ok(stream))) = client.server.jobs.stop.run_until_cancelled(handshake).await {
         connection::serve(stream, client).await;
     }
 }

@@ -1,41 +1,34 @@
 //! Starts and stops the agent: its devices, store and services, and the listeners in front of them.
 
-mod aws_api;
 mod body;
 mod connection;
+mod connection_limit;
 mod listeners;
-mod ocsp;
 mod peer;
-mod places;
-mod protocols;
-mod public;
-mod router;
+mod peer_agent;
+mod run_to_completion;
 mod sockets;
 mod tls;
-mod turns;
-mod unstoppable;
-mod vault_api;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use connection::Server;
 use keyward_base::clock::SharedClock;
+use keyward_core::jobs::Jobs;
+use keyward_core::keys::joining;
+use keyward_core::secrets::replication::Replication;
+use keyward_core::secrets::rotation::Rotations;
+use keyward_core::{Options, Parts, Services, ca};
 use keyward_device::Devices;
 use keyward_store::audit::AuditLog;
 use keyward_store::{DataDir, Store};
 pub use listeners::Listeners;
-use router::Router;
 pub use sockets::Sockets;
 
-use crate::auth::Authenticator;
 use crate::config::{CertificateSource, Config};
-use crate::keys::envelope::Envelope;
-use crate::keys::registry::Registry;
-use crate::services::secrets_manager::replication::Replication;
-use crate::services::secrets_manager::rotation::Rotations;
-use crate::services::{Core, Jobs, Options, Services, joining, private_ca};
 
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(20);
 
@@ -99,16 +92,7 @@ impl Agent {
         if tokio::time::timeout(SHUTDOWN_GRACE, tasks.wait()).await.is_err() {
             tracing::warn!("stopping with {} requests or jobs unfinished", tasks.len());
         }
-        let core = &self.services.core;
-        if let Err(error) = core.summarize_strangers().await {
-            tracing::warn!("cannot sum up omitted refusals: {}", error.reason());
-        }
-        if let Err(error) = self.services.checkpoints.make().await {
-            tracing::warn!("the audit log ends without a checkpoint: {}", error.reason());
-        }
-        core.store.close().await;
-        core.audit.close().await;
-        core.keys.devices().close().await;
+        self.services.close().await;
     }
 
     async fn start_with(
@@ -124,57 +108,24 @@ impl Agent {
         if needs == Needs::WorkingDevice {
             default.health().await.with_context(|| format!("device {:?}", default.name()))?;
         }
-        let keys = Registry::open(store.clone(), devices, clock.clone()).await?;
-        let envelope = Arc::new(Envelope::new(
-            store.clone(),
-            keys.clone(),
-            clock.clone(),
-            config.key_cache,
-            config.recovery_key.clone(),
-        ));
-
-        let authenticator =
-            Authenticator::new(&config.account, store.clone(), envelope.clone(), clock.clone());
-        let audit = AuditLog::open(
-            &data_dir.path().join(keyward_store::audit::FOLDER),
-            config.audit.file_bytes,
-        )?;
-        let core = Core {
-            account: config.account.clone(),
-            data_dir: data_dir.path().to_owned(),
-            clock,
-            store,
-            keys,
-            envelope,
-            audit,
-            leadership: Default::default(),
-            requests: Default::default(),
-            strangers: Default::default(),
-            memory: crate::memory::Memory::new(config.limits.body_bytes),
-        };
-
+        let data_dir = data_dir.path().to_owned();
+        let audit =
+            AuditLog::open(&data_dir.join(keyward_store::audit::FOLDER), config.audit.file_bytes)?;
         let addresses = listeners.addresses()?;
-        let services = Services::new(core, options(config, addresses));
-        if let Some(shared) = services.core.store.shared().filter(|shared| shared.is_joining()) {
-            joining::join(&services, shared)
-                .await
-                // The next try may rightly be with another device.
-                .inspect_err(|_| config.unpin_devices())
-                .with_context(|| {
-                    format!("cannot join the deployment in the {}", shared.settings)
-                })?;
-        }
-        if let Err(error) = services.checkpoints.ensure_key().await {
-            tracing::warn!("there is no key for the audit log yet: {}", error.reason());
-        }
+        let parts = Parts { data_dir, clock, store, devices, audit };
+        let services = Services::new(parts, options(config, addresses)).await?;
+        // The next try may rightly be with another device.
+        joining::join(&services).await.inspect_err(|_| config.unpin_devices())?;
+        services.prepare_audit_key().await;
+
         let agent = Self { addresses, services, tls: Arc::default() };
         if let Some(source) = &config.listen.tls_certificate {
             agent.keep_certificate(source.clone()).await?;
         }
-        let router = Router::new(agent.services.clone(), authenticator, config);
+        let server = Server::new(&agent.services, config);
         let acceptor = tls::acceptor(agent.tls.clone())?;
         agent.services.start_jobs().await;
-        listeners.serve(&Arc::new(router), acceptor);
+        listeners.serve(&Arc::new(server), acceptor);
         Ok(agent)
     }
 }
@@ -191,19 +142,26 @@ async fn open_store(config: &Config, data_dir: &DataDir) -> anyhow::Result<Store
 
 fn options(config: &Config, addresses: Addresses) -> Options {
     let endpoint = addresses.plain.map(|address| format!("http://{address}")).unwrap_or_default();
+    let peers =
+        config.peers.iter().map(|(region, peer)| (region.clone(), Arc::new(peer.clone()) as _));
     Options {
         checkpoint_interval: config.audit.checkpoint_interval,
-        private_ca: private_ca_options(config, addresses),
+        account: config.account.clone(),
+        largest_body: config.limits.body_bytes,
+        key_cache: config.key_cache,
+        recovery_key: config.recovery_key.clone(),
+        error_code: keyward_api::errors::code,
+        cas: ca_options(config, addresses),
         rotations: Rotations::new(config.rotation_functions.clone(), endpoint),
-        replication: Replication::new(config.regions.clone(), config.peers.clone()),
+        replication: Replication::new(config.regions.clone(), peers.collect()),
     }
 }
 
-fn private_ca_options(config: &Config, addresses: Addresses) -> private_ca::Options {
+fn ca_options(config: &Config, addresses: Addresses) -> ca::Options {
     // A loopback URL would be wrong in certificates that are meant for other hosts.
     let reachable =
         addresses.public.or(addresses.plain).filter(|address| !address.ip().is_unspecified());
-    private_ca::Options {
+    ca::Options {
         public_url: config
             .listen
             .public_url

@@ -3,10 +3,9 @@
 use std::io;
 use std::os::fd::AsRawFd;
 
+use keyward_core::identity::Peer;
 use nix::libc;
 use tokio::net::UnixStream;
-
-use crate::auth::Peer;
 
 const MAX_GROUPS: usize = 1024;
 

@@ -2,12 +2,12 @@
 //!
 //! They stay open across a reload, so that clients wait in their queues instead of being refused.
 
-use std::fs::{self, Permissions};
-use std::io;
+use std::fs::Permissions;
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use anyhow::{Context, bail};
 use keyward_base::files;

@@ -4,17 +4,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail};
-use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1_SIGNING, EcdsaKeyPair, KeyPair};
 use jiff::Timestamp;
 use keyward_base::secret::SecretBytes;
 use keyward_base::{clock, files, text};
-use keyward_pki::algorithm::{Curve, SigningAlgorithm};
-use keyward_pki::csr::Csr;
-use keyward_pki::extension::Extension;
+use keyward_core::{Error, Services};
+use keyward_pki::algorithm::Curve;
 use keyward_pki::general_name::GeneralName;
-use keyward_pki::name::Name;
-use keyward_pki::pem::{self, Label};
+use keyward_pki::pem;
+use keyward_pki::pem::Label;
 use keyward_pki::public_key::PublicKey;
 use parking_lot::Mutex;
 use rustls::crypto::aws_lc_rs::default_provider;
@@ -24,9 +22,7 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
 
-use crate::aws::ApiError;
 use crate::config::CertificateSource;
-use crate::services::Services;
 
 const MAX_FILE_BYTES: usize = 1 << 20;
 
@@ -66,7 +62,7 @@ pub async fn keep_certificate(
     }
     services.jobs.repeat("refresh the TLS certificate", &keeper, None, |keeper| {
         Box::pin(async {
-            keeper.refresh().await.map_err(|error| ApiError::internal(format!("{error:#}")))
+            keeper.refresh().await.map_err(|error| Error::internal(format!("{error:#}")))
         })
     });
     Ok(())
@@ -114,36 +110,23 @@ impl Keeper {
         days: i64,
     ) -> anyhow::Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
         let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_ASN1_SIGNING)?;
-        let now = self.services.core.clock.now();
-        let issued = self
-            .services
-            .private_ca
-            .issue_to_agent(arn, signed_request(&key, names)?, clock::days(days))
-            .await;
-        let (chain, not_after) = issued.map_err(|error| anyhow!("{arn}: {}", error.reason()))?;
+        let public_key = PublicKey::ec(Curve::P256, key.public_key().as_ref())?;
+        let name = |name: &String| {
+            name.parse().map_or_else(|_| GeneralName::Dns(name.clone()), GeneralName::ip)
+        };
+        let names: Vec<_> = names.iter().map(name).collect();
+        let issued =
+            self.services.cas.issue_to_agent(arn, public_key, &names, clock::days(days)).await;
+        let issued = issued.map_err(|error| anyhow!("{arn}: {}", error.reason()))?;
+
+        let (now, not_after) = (issued.record.issued_at, issued.record.validity.not_after);
         *self.renew_at.lock() = clock::add(now, not_after.duration_since(now) * 2 / 3);
+        let chain = issued.certificate_pem() + &issued.chain_pem().unwrap_or_default();
         Ok((
             decode_chain(chain.as_bytes())?,
             PrivatePkcs8KeyDer::from(key.to_pkcs8v1()?.as_ref().to_vec()).into(),
         ))
     }
-}
-
-fn signed_request(key: &EcdsaKeyPair, names: &[String]) -> anyhow::Result<Vec<u8>> {
-    let names: Vec<_> = names
-        .iter()
-        .map(|name| name.parse().map_or_else(|_| GeneralName::Dns(name.clone()), GeneralName::ip))
-        .collect();
-    let subject = Name::build([(const_oid::db::rfc4519::CN.into(), "Keyward agent")])?;
-    let extensions = [Extension::alternative_names(&names, false)?].into_iter().collect();
-    let request = Csr::prepare(
-        &subject,
-        &PublicKey::ec(Curve::P256, key.public_key().as_ref())?,
-        &extensions,
-        SigningAlgorithm::EcdsaSha256,
-    )?;
-    let signature = key.sign(&SystemRandom::new(), request.content())?;
-    Ok(request.with_signature(signature.as_ref())?)
 }
 
 fn read(path: &Path) -> std::io::Result<Vec<u8>> {

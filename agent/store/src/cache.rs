@@ -75,6 +75,23 @@ impl Store {
         V: Send + Sync + 'static,
         E: From<StoreError> + Send + 'static,
     {
+        let found = self.cached_if(cache, key, |tx, key| work(tx, key).map(Some), |_| true).await?;
+        Ok(found.expect("the work gives a value or an error"))
+    }
+
+    /// As [`Store::cached`], but only a value that is there, and that `keep` accepts, is kept.
+    pub async fn cached_if<K, V, E>(
+        &self,
+        cache: &Cache<K, V>,
+        key: K,
+        work: impl FnOnce(&Tx<'_>, &K) -> Result<Option<V>, E> + Send + 'static,
+        keep: fn(&V) -> bool,
+    ) -> Result<Option<Arc<V>>, E>
+    where
+        K: Eq + Hash + Send + 'static,
+        V: Send + Sync + 'static,
+        E: From<StoreError> + Send + 'static,
+    {
         // Taken before the snapshot, so that no result is filed under a later generation than its own.
         let generation = match &self.driver {
             Driver::Sqlite(_) => self.writer.commits().finished(),
@@ -89,16 +106,16 @@ impl Store {
             if let Some(value) = entries.values.get(&key)
                 && still_holds(entries.generation, entries.tables)
             {
-                return Ok(value.clone());
+                return Ok(Some(value.clone()));
             }
         }
         let read = move |tx: &Tx<'_>| {
             let (value, tables) = tx.with_tables_read(|| work(tx, &key));
-            value.map(|value| (Arc::new(value), key, tables))
+            value.map(|value| value.map(|value| (Arc::new(value), key, tables)))
         };
-        let (value, key, tables) = self.look_up(read).await?;
+        let Some((value, key, tables)) = self.look_up(read).await? else { return Ok(None) };
         let bytes = ENTRY_BYTES + (cache.weigh)(&value);
-        if bytes < CAPACITY_BYTES / 16 && still_holds(generation, tables) {
+        if keep(&value) && bytes < CAPACITY_BYTES / 16 && still_holds(generation, tables) {
             let mut entries = cache.entries.lock();
             if !still_holds(entries.generation, entries.tables) {
                 *entries = Entries::empty();
@@ -106,7 +123,7 @@ impl Store {
             (entries.generation, entries.tables) = (generation, entries.tables | tables);
             entries.offer(key, value.clone(), bytes);
         }
-        Ok(value)
+        Ok(Some(value))
     }
 
     /// As [`Store::cached`], for what each write needs first. That it is absent is not kept.
@@ -124,11 +141,7 @@ impl Store {
         if self.shared().is_some() {
             return Ok(self.look_up(move |tx| find(tx, &key)).await?.map(Arc::new));
         }
-        match self.cached(cache, key, |tx, key| find(tx, key)?.ok_or(None)).await {
-            Ok(found) => Ok(Some(found)),
-            Err(None) => Ok(None),
-            Err(Some(error)) => Err(error),
-        }
+        self.cached_if(cache, key, find, |_| true).await
     }
 }
 

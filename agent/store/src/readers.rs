@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use keyward_base::sync::WaitingRoom;
+use keyward_base::sync::WaitQueue;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -17,7 +17,7 @@ pub struct Readers {
     driver: Driver,
     idle: Mutex<Vec<Box<dyn Connection>>>,
     turns: Arc<Semaphore>,
-    waiting: WaitingRoom<1024>,
+    waiting: WaitQueue<1024>,
 }
 
 impl Readers {
@@ -26,7 +26,7 @@ impl Readers {
             driver,
             idle: Mutex::default(),
             turns: Arc::new(Semaphore::new(count)),
-            waiting: WaitingRoom::default(),
+            waiting: WaitQueue::default(),
         }
     }
 

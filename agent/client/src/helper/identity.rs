@@ -6,9 +6,11 @@ use anyhow::{Context, bail};
 use keyward_device::pkcs11::workload::{
     FoundCertificate, ObjectUri, {self as token},
 };
-use keyward_device::workload::{self, Access, WorkloadKey};
+use keyward_device::workload;
+use keyward_device::workload::{Access, WorkloadKey};
 use keyward_pki::certificate::Certificate;
-use keyward_pki::pem::{self, Label};
+use keyward_pki::pem;
+use keyward_pki::pem::Label;
 
 use super::flags::KeyFlags;
 

@@ -1,6 +1,7 @@
 //! `credential-process`, and its optional cache on disk.
 
-use std::fs::{self, File};
+use std::fs;
+use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;

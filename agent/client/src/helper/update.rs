@@ -1,10 +1,10 @@
 //! `update`: keeps one section of the AWS credentials file fresh.
 
-use std::fs::{self, File};
-use std::io;
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fs, io};
 
 use anyhow::{Context, bail};
 use keyward_base::files;

@@ -3,7 +3,7 @@
 use cryptoki::object::{Attribute, AttributeType, ObjectClass, ObjectHandle};
 use serde::{Deserialize, Serialize};
 
-use super::connection::Lease;
+use super::connection::PooledSession;
 use super::failure::Failure;
 use super::objects::{check_protection, failed};
 use crate::{DeviceError, KeyId, SigningKey};
@@ -31,10 +31,10 @@ pub fn locator(uri: &str) -> Result<Vec<u8>, DeviceError> {
     })
 }
 
-pub fn find(lease: &Lease<'_>, key: &SigningKey) -> Result<ObjectHandle, Failure> {
-    lease.cached_handle(key.id, || {
-        let handle = search(lease, &key.blob, key.id)?;
-        match check_protection(lease, handle) {
+pub fn find(pooled: &PooledSession<'_>, key: &SigningKey) -> Result<ObjectHandle, Failure> {
+    pooled.cached_handle(key.id, || {
+        let handle = search(pooled, &key.blob, key.id)?;
+        match check_protection(pooled, handle) {
             Err(Failure::Final(DeviceError::Unsupported(_))) => Err(DeviceError::Locked(
                 "the key must be sensitive, not extractable, and usable without a PIN for each signature".into(),
             ).into()),
@@ -44,22 +44,26 @@ pub fn find(lease: &Lease<'_>, key: &SigningKey) -> Result<ObjectHandle, Failure
 }
 
 /// The key's CKA_ID, if that has the form of the agent's own ids.
-pub fn object_id(lease: &Lease<'_>, locator: &[u8]) -> Result<Option<KeyId>, Failure> {
-    let handle = search(lease, locator, KeyId::random())?;
-    Ok(match &lease.session.get_attributes(handle, &[AttributeType::Id])?[..] {
+pub fn object_id(pooled: &PooledSession<'_>, locator: &[u8]) -> Result<Option<KeyId>, Failure> {
+    let handle = search(pooled, locator, KeyId::random())?;
+    Ok(match &pooled.session.get_attributes(handle, &[AttributeType::Id])?[..] {
         [Attribute::Id(id)] => id.as_slice().try_into().ok().map(KeyId),
         _ => None,
     })
 }
 
 /// `known_as` names the key if it is missing.
-fn search(lease: &Lease<'_>, locator: &[u8], known_as: KeyId) -> Result<ObjectHandle, Failure> {
+fn search(
+    pooled: &PooledSession<'_>,
+    locator: &[u8],
+    known_as: KeyId,
+) -> Result<ObjectHandle, Failure> {
     let Locator { id, label } = serde_json::from_slice(locator).map_err(failed)?;
     let mut template = vec![Attribute::Class(ObjectClass::PRIVATE_KEY)];
     template.extend(id.map(Attribute::Id).into_iter().chain(label.map(Attribute::Label)));
-    match lease.session.find_objects(&template)?[..] {
+    match pooled.session.find_objects(&template)?[..] {
         [handle] => Ok(handle),
-        [] => lease.check_alive().and(Err(DeviceError::KeyMissing(known_as).into())),
+        [] => pooled.check_alive().and(Err(DeviceError::KeyMissing(known_as).into())),
         _ => Err(failed("several keys have that id or label")),
     }
 }

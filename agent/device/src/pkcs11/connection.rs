@@ -33,7 +33,7 @@ pub struct Connection {
 }
 
 /// A session that one call has to itself.
-pub struct Lease<'a> {
+pub struct PooledSession<'a> {
     pub session: Session,
     connection: &'a Connection,
 }
@@ -56,7 +56,7 @@ impl Connection {
             handles: Mutex::default(),
             objects: RwLock::default(),
         };
-        connection.run(|lease| log_in(&lease.session, &token, settings, rejected_pins))?;
+        connection.run(|pooled| log_in(&pooled.session, &token, settings, rejected_pins))?;
         pinned_serial.keep(token.serial_number())?;
         Ok(connection)
     }
@@ -67,17 +67,17 @@ impl Connection {
 
     pub fn run<T>(
         &self,
-        work: impl FnOnce(&Lease<'_>) -> Result<T, Failure>,
+        work: impl FnOnce(&PooledSession<'_>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        let lease = Lease { session: self.session()?, connection: self };
-        let outcome = work(&lease).map_err(|failure| match failure {
-            Failure::Unexplained(cause) if lease.check_alive().is_ok() => {
+        let pooled = PooledSession { session: self.session()?, connection: self };
+        let outcome = work(&pooled).map_err(|failure| match failure {
+            Failure::Unexplained(cause) if pooled.check_alive().is_ok() => {
                 DeviceError::Failed(cause).into()
             }
             Failure::Unexplained(cause) => Failure::Lost(cause),
             other => other,
         });
-        self.idle.lock().push(lease.session);
+        self.idle.lock().push(pooled.session);
         self.returned.notify_one();
         outcome
     }
@@ -108,7 +108,7 @@ impl Drop for Connection {
     }
 }
 
-impl Lease<'_> {
+impl PooledSession<'_> {
     pub fn check_alive(&self) -> Result<(), Failure> {
         match self
             .session

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use connection::{Connection, Lease};
+use connection::{Connection, PooledSession};
 use failure::Failure;
 use keyward_base::secret::SecretBytes;
 use keyward_pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
@@ -111,7 +111,7 @@ impl Token {
     /// more on a restarted module, since some notice a returning token only that way.
     fn with_session<T>(
         &self,
-        work: impl Fn(&Lease<'_>) -> Result<T, Failure>,
+        work: impl Fn(&PooledSession<'_>) -> Result<T, Failure>,
     ) -> Result<T, DeviceError> {
         let mut losses = 0;
         loop {
@@ -135,7 +135,7 @@ impl Token {
     /// Some modules see a key that another process has made only after a restart.
     fn with_key<T>(
         &self,
-        work: impl Fn(&Lease<'_>) -> Result<T, Failure>,
+        work: impl Fn(&PooledSession<'_>) -> Result<T, Failure>,
     ) -> Result<T, DeviceError> {
         match self.with_session(&work) {
             Err(DeviceError::KeyMissing(id)) if self.settings.is_shared => {
@@ -158,7 +158,7 @@ impl Token {
     fn attempt<T>(
         &self,
         module: &ModuleUse<'_>,
-        work: impl Fn(&Lease<'_>) -> Result<T, Failure>,
+        work: impl Fn(&PooledSession<'_>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
         let connection = {
             // Held while connecting, so that there is one login at a time.
@@ -179,14 +179,14 @@ impl Token {
     fn generate<K>(
         &self,
         id: KeyId,
-        work: impl Fn(&Lease<'_>) -> Result<K, Failure>,
+        work: impl Fn(&PooledSession<'_>) -> Result<K, Failure>,
     ) -> Result<K, DeviceError> {
         let tried = std::cell::Cell::new(false);
-        self.with_session(|lease| {
+        self.with_session(|pooled| {
             if tried.replace(true) {
-                objects::destroy(lease, id)?;
+                objects::destroy(pooled, id)?;
             }
-            work(lease)
+            work(pooled)
         })
     }
 }
@@ -198,8 +198,8 @@ impl Backend for Token {
         algorithm: KeyAlgorithm,
     ) -> Result<SigningKey, DeviceError> {
         let purpose = objects::Purpose::Signing;
-        let public_key = self.generate(id, |lease| {
-            objects::generate_pair(lease, &self.settings, id, algorithm, purpose)
+        let public_key = self.generate(id, |pooled| {
+            objects::generate_pair(pooled, &self.settings, id, algorithm, purpose)
         })?;
         Ok(SigningKey { id, algorithm, public_key, blob: Vec::new() })
     }
@@ -210,12 +210,12 @@ impl Backend for Token {
         algorithm: SigningAlgorithm,
         digest: &[u8],
     ) -> Result<Vec<u8>, DeviceError> {
-        self.with_key(|lease| signing::sign(lease, key, algorithm, digest))
+        self.with_key(|pooled| signing::sign(pooled, key, algorithm, digest))
     }
 
     fn locate(&self, place: &str) -> Result<Located, DeviceError> {
         let blob = adopted::locator(place)?;
-        Ok(Located { id: self.with_key(|lease| adopted::object_id(lease, &blob))?, blob })
+        Ok(Located { id: self.with_key(|pooled| adopted::object_id(pooled, &blob))?, blob })
     }
 
     fn wrap_methods(&self) -> Vec<WrapMethod> {
@@ -230,10 +230,10 @@ impl Backend for Token {
         id: KeyId,
         method: WrapMethod,
     ) -> Result<WrappingKey, DeviceError> {
-        let public_key = self.generate(id, |lease| match method {
-            WrapMethod::AesGcm => objects::generate_aes(lease, id).map(|()| None),
+        let public_key = self.generate(id, |pooled| match method {
+            WrapMethod::AesGcm => objects::generate_aes(pooled, id).map(|()| None),
             _ => objects::generate_pair(
-                lease,
+                pooled,
                 &self.settings,
                 id,
                 KeyAlgorithm::Rsa3072,
@@ -247,18 +247,18 @@ impl Backend for Token {
     fn wrap(&self, key: &WrappingKey, data_key: &SecretBytes) -> Result<Vec<u8>, DeviceError> {
         match &key.public_key {
             Some(public_key) => wrapping::wrap_oaep(public_key, key.method, data_key),
-            None => self.with_key(|lease| {
-                wrapping::wrap_gcm(lease, key.id, self.settings.token_picks_iv, data_key)
+            None => self.with_key(|pooled| {
+                wrapping::wrap_gcm(pooled, key.id, self.settings.token_picks_iv, data_key)
             }),
         }
     }
 
     fn unwrap(&self, key: &WrappingKey, wrapped: &[u8]) -> Result<SecretBytes, DeviceError> {
-        self.with_key(|lease| wrapping::unwrap(lease, key, wrapped))
+        self.with_key(|pooled| wrapping::unwrap(pooled, key, wrapped))
     }
 
     fn destroy(&self, id: KeyId) -> Result<(), DeviceError> {
-        let destroy = |lease: &Lease<'_>| match objects::destroy(lease, id)? {
+        let destroy = |pooled: &PooledSession<'_>| match objects::destroy(pooled, id)? {
             0 => Err(DeviceError::KeyMissing(id).into()),
             _ => Ok(()),
         };
@@ -269,6 +269,6 @@ impl Backend for Token {
     }
 
     fn health(&self) -> Result<(), DeviceError> {
-        self.with_session(|lease| lease.check_alive())
+        self.with_session(|pooled| pooled.check_alive())
     }
 }

@@ -10,7 +10,7 @@ use keyward_pki::algorithm::{Curve, KeyAlgorithm, KeyShape};
 use keyward_pki::public_key::{KeyKind, PublicKey};
 
 use super::Pkcs11Settings;
-use super::connection::Lease;
+use super::connection::PooledSession;
 use super::failure::{Failure, describe};
 use crate::{DeviceError, KeyId};
 
@@ -21,7 +21,7 @@ pub enum Purpose {
 }
 
 pub fn generate_pair(
-    lease: &Lease<'_>,
+    pooled: &PooledSession<'_>,
     settings: &Pkcs11Settings,
     id: KeyId,
     algorithm: KeyAlgorithm,
@@ -40,7 +40,7 @@ pub fn generate_pair(
 
     let (mechanism, kind) = match algorithm.shape() {
         KeyShape::Rsa { bits } => {
-            check_rsa_size(lease, bits, algorithm)?;
+            check_rsa_size(pooled, bits, algorithm)?;
             public.extend([
                 Attribute::ModulusBits(u64::from(bits).into()),
                 Attribute::PublicExponent(vec![1, 0, 1]),
@@ -52,16 +52,16 @@ pub fn generate_pair(
             (Mechanism::EccKeyPairGen, KeyKind::Ec(curve))
         }
     };
-    let _changing = lease.lock_for_change(id);
-    let (public, private) = lease
+    let _changing = pooled.lock_for_change(id);
+    let (public, private) = pooled
         .session
         .generate_key_pair(&mechanism, &public, &private)
         .map_err(|error| generation_failure(error, algorithm.name()))?;
-    check_protection(lease, private)?;
-    read_public_key(lease, public, kind)
+    check_protection(pooled, private)?;
+    read_public_key(pooled, public, kind)
 }
 
-pub fn generate_aes(lease: &Lease<'_>, id: KeyId) -> Result<(), Failure> {
+pub fn generate_aes(pooled: &PooledSession<'_>, id: KeyId) -> Result<(), Failure> {
     let mut template = protected(id);
     template.extend([
         Attribute::ValueLen(32.into()),
@@ -75,26 +75,26 @@ pub fn generate_aes(lease: &Lease<'_>, id: KeyId) -> Result<(), Failure> {
         Attribute::Sign(false),
         Attribute::Verify(false),
     ]);
-    let _changing = lease.lock_for_change(id);
-    let key = lease
+    let _changing = pooled.lock_for_change(id);
+    let key = pooled
         .session
         .generate_key(&Mechanism::AesKeyGen, &template)
         .map_err(|error| generation_failure(error, "AES-256"))?;
-    check_protection(lease, key)
+    check_protection(pooled, key)
 }
 
 /// Finds a private key by its public half, or a secret key if there is none.
 pub fn find(
-    lease: &Lease<'_>,
+    pooled: &PooledSession<'_>,
     id: KeyId,
     public_key: Option<&PublicKey>,
 ) -> Result<ObjectHandle, Failure> {
     let search = |class| {
-        lease
+        pooled
             .session
             .find_objects(&[Attribute::Class(class), Attribute::Id(id.as_bytes().to_vec())])
     };
-    lease.cached_handle(id, || {
+    pooled.cached_handle(id, || {
         let handle = match search(if public_key.is_some() {
             ObjectClass::PRIVATE_KEY
         } else {
@@ -103,12 +103,12 @@ pub fn find(
         {
             [handle] => handle,
             // A token that has logged out hides its private objects.
-            [] => return lease.check_alive().and(Err(DeviceError::KeyMissing(id).into())),
+            [] => return pooled.check_alive().and(Err(DeviceError::KeyMissing(id).into())),
             _ => return Err(failed(format!("several keys have the id {id}"))),
         };
         if let Some(expected) = public_key
             && let [public] = search(ObjectClass::PUBLIC_KEY)?[..]
-            && read_public_key(lease, public, expected.kind())? != *expected
+            && read_public_key(pooled, public, expected.kind())? != *expected
         {
             return Err(DeviceError::KeyMissing(id).into());
         }
@@ -118,21 +118,21 @@ pub fn find(
 
 /// Destroys only objects that carry both the id and the label that the agent gives its keys, and
 /// returns their number.
-pub fn destroy(lease: &Lease<'_>, id: KeyId) -> Result<usize, Failure> {
-    let (_changing, mut count) = (lease.lock_for_change(id), 0);
+pub fn destroy(pooled: &PooledSession<'_>, id: KeyId) -> Result<usize, Failure> {
+    let (_changing, mut count) = (pooled.lock_for_change(id), 0);
     for class in [ObjectClass::PRIVATE_KEY, ObjectClass::SECRET_KEY, ObjectClass::PUBLIC_KEY] {
         let template = [identity(id), vec![Attribute::Class(class)]].concat();
-        for handle in lease.session.find_objects(&template)? {
+        for handle in pooled.session.find_objects(&template)? {
             // Some tokens' searches ignore attributes, and return more than was asked for.
-            if lease.session.get_attributes(handle, &[AttributeType::Id])?
+            if pooled.session.get_attributes(handle, &[AttributeType::Id])?
                 == [Attribute::Id(id.as_bytes().to_vec())]
             {
-                lease.session.destroy_object(handle)?;
+                pooled.session.destroy_object(handle)?;
                 count += 1;
             }
         }
     }
-    lease.check_alive().map(|()| count)
+    pooled.check_alive().map(|()| count)
 }
 
 /// `None` for a kind of key that cannot be used here.
@@ -165,8 +165,8 @@ fn protected(id: KeyId) -> Vec<Attribute> {
 }
 
 /// Reads back what was asked for. An attribute that the token will not show is tolerated.
-pub fn check_protection(lease: &Lease<'_>, key: ObjectHandle) -> Result<(), Failure> {
-    for attribute in lease.session.get_attributes(
+pub fn check_protection(pooled: &PooledSession<'_>, key: ObjectHandle) -> Result<(), Failure> {
+    for attribute in pooled.session.get_attributes(
         key,
         &[AttributeType::Sensitive, AttributeType::Extractable, AttributeType::AlwaysAuthenticate],
     )? {
@@ -182,8 +182,12 @@ pub fn check_protection(lease: &Lease<'_>, key: ObjectHandle) -> Result<(), Fail
     Ok(())
 }
 
-fn check_rsa_size(lease: &Lease<'_>, bits: u16, algorithm: KeyAlgorithm) -> Result<(), Failure> {
-    let sizes = lease
+fn check_rsa_size(
+    pooled: &PooledSession<'_>,
+    bits: u16,
+    algorithm: KeyAlgorithm,
+) -> Result<(), Failure> {
+    let sizes = pooled
         .mechanism_info(MechanismType::RSA_PKCS_KEY_PAIR_GEN)
         .map_err(|error| generation_failure(error, algorithm.name()))?;
     // A maximum below 1024 is in bytes or is not filled in; then the token's own answer decides.
@@ -212,7 +216,7 @@ fn generation_failure(error: Error, kind: &str) -> Failure {
 }
 
 fn read_public_key(
-    lease: &Lease<'_>,
+    pooled: &PooledSession<'_>,
     handle: ObjectHandle,
     kind: KeyKind,
 ) -> Result<PublicKey, Failure> {
@@ -221,7 +225,7 @@ fn read_public_key(
     } else {
         &[AttributeType::EcPoint]
     };
-    match (kind, &lease.session.get_attributes(handle, wanted)?[..]) {
+    match (kind, &pooled.session.get_attributes(handle, wanted)?[..]) {
         (KeyKind::Rsa, [Attribute::Modulus(modulus), Attribute::PublicExponent(exponent)]) => {
             PublicKey::rsa(modulus, exponent).map_err(failed)
         }

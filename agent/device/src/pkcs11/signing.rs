@@ -11,9 +11,10 @@ use keyward_pki::public_key::KeyKind;
 use keyward_pki::signed::ecdsa_signature;
 use spki::AlgorithmIdentifierOwned;
 
-use super::connection::Lease;
+use super::connection::PooledSession;
 use super::failure::Failure;
-use super::objects::{self, failed};
+use super::objects;
+use super::objects::failed;
 use crate::SigningKey;
 
 #[derive(Sequence)]
@@ -23,17 +24,17 @@ struct DigestInfo {
 }
 
 pub fn sign(
-    lease: &Lease<'_>,
+    pooled: &PooledSession<'_>,
     key: &SigningKey,
     algorithm: SigningAlgorithm,
     digest: &[u8],
 ) -> Result<Vec<u8>, Failure> {
     let handle = if key.blob.is_empty() {
-        objects::find(lease, key.id, Some(&key.public_key))?
+        objects::find(pooled, key.id, Some(&key.public_key))?
     } else {
-        super::adopted::find(lease, key)?
+        super::adopted::find(pooled, key)?
     };
-    sign_digest(&lease.session, handle, key.public_key.kind(), algorithm, digest)
+    sign_digest(&pooled.session, handle, key.public_key.kind(), algorithm, digest)
 }
 
 pub fn sign_digest(

@@ -10,9 +10,10 @@ use keyward_base::random;
 use keyward_base::secret::SecretBytes;
 use keyward_pki::public_key::PublicKey;
 
-use super::connection::Lease;
+use super::connection::PooledSession;
 use super::failure::Failure;
-use super::objects::{self, failed};
+use super::objects;
+use super::objects::failed;
 use crate::{DeviceError, KeyId, WrapMethod, WrappingKey};
 
 const IV_BYTES: usize = 12;
@@ -20,14 +21,14 @@ const TAG_BYTES: usize = 16;
 
 /// Returns the IV's length, the IV that the token really used, and the ciphertext with its tag.
 pub fn wrap_gcm(
-    lease: &Lease<'_>,
+    pooled: &PooledSession<'_>,
     id: KeyId,
     token_picks_iv: bool,
     data_key: &SecretBytes,
 ) -> Result<Vec<u8>, Failure> {
-    let handle = objects::find(lease, id, None)?;
+    let handle = objects::find(pooled, id, None)?;
     let mut buffer: [u8; IV_BYTES] = if token_picks_iv { [0; IV_BYTES] } else { random::bytes() };
-    let output = lease.session.encrypt(&gcm(&mut buffer)?, handle, data_key.expose())?;
+    let output = pooled.session.encrypt(&gcm(&mut buffer)?, handle, data_key.expose())?;
 
     // A token that picks the IV writes it into the buffer, or appends it to the output.
     let (ciphertext, appended) = output
@@ -62,11 +63,11 @@ pub fn wrap_oaep(
 }
 
 pub fn unwrap(
-    lease: &Lease<'_>,
+    pooled: &PooledSession<'_>,
     key: &WrappingKey,
     wrapped: &[u8],
 ) -> Result<SecretBytes, Failure> {
-    let handle = objects::find(lease, key.id, key.public_key.as_ref())?;
+    let handle = objects::find(pooled, key.id, key.public_key.as_ref())?;
     let oaep = |hash, mask| {
         Mechanism::RsaPkcsOaep(PkcsOaepParams::new(hash, mask, PkcsOaepSource::empty()))
     };
@@ -88,10 +89,10 @@ pub fn unwrap(
         WrapMethod::RsaOaepSha1 => (oaep(MechanismType::SHA1, PkcsMgfType::MGF1_SHA1), wrapped),
         WrapMethod::TpmHmac => return Err(DeviceError::KeyMissing(key.id).into()),
     };
-    match lease.session.decrypt(&mechanism, handle, ciphertext).map_err(Failure::from) {
+    match pooled.session.decrypt(&mechanism, handle, ciphertext).map_err(Failure::from) {
         // SoftHSM, for one, reports a bad tag or bad padding as a general error.
         Err(Failure::Unexplained(_)) => {
-            lease.check_alive().and(Err(DeviceError::Undecryptable.into()))
+            pooled.check_alive().and(Err(DeviceError::Undecryptable.into()))
         }
         outcome => outcome.map(SecretBytes::from),
     }

@@ -14,8 +14,8 @@ use tss_esapi::interface_types::resource_handles::Hierarchy;
 use tss_esapi::interface_types::session_handles::AuthSession;
 use tss_esapi::structures::{Auth, CapabilityData, Public, SymmetricDefinition};
 
-use super::failure::{self, Failure, code, failed};
-use super::{KeyBlob, Tpm, TpmSettings, templates};
+use super::failure::{Failure, code, failed};
+use super::{KeyBlob, Tpm, TpmSettings, failure, templates};
 use crate::{DeviceError, KeyId};
 
 /// Every TPM has three object slots, and the parent takes one.

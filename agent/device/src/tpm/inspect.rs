@@ -7,9 +7,9 @@ use tss_esapi::Context;
 use tss_esapi::constants::{AlgorithmIdentifier as Algorithm, CapabilityType, PropertyTag};
 use tss_esapi::structures::CapabilityData;
 
-use super::connection::{self, connect};
+use super::connection::connect;
 use super::failure::Failure;
-use super::{Tpm, TpmSettings};
+use super::{Tpm, TpmSettings, connection};
 use crate::DeviceError;
 
 /// Bits of TPMA_PERMANENT.

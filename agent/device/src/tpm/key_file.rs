@@ -3,8 +3,9 @@
 use anyhow::{Context, bail};
 use der::asn1::{ObjectIdentifier, OctetString};
 use der::{Decode, Encode, Sequence};
-use keyward_pki::asn1::{self, Element};
-use keyward_pki::pem::{self, Label};
+use keyward_pki::asn1::Element;
+use keyward_pki::pem::Label;
+use keyward_pki::{asn1, pem};
 use tss_esapi::structures::{Private, Public};
 use tss_esapi::traits::{Marshall, UnMarshall};
 

@@ -9,7 +9,8 @@ use tss_esapi::structures::{HashScheme, Signature, SignatureScheme};
 use tss_esapi::tss2_esys::TPMT_TK_HASHCHECK;
 use tss_esapi::{Context, Error};
 
-use super::failure::{self, Failure, failed};
+use super::failure;
+use super::failure::{Failure, failed};
 
 pub fn sign(
     context: &mut Context,

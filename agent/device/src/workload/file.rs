@@ -1,7 +1,8 @@
 //! Keys in files: PEM or DER, plain or encrypted, and PKCS#12.
 
 use anyhow::{Context, anyhow, bail};
-use aws_lc_rs::digest::{self, Digest};
+use aws_lc_rs::digest;
+use aws_lc_rs::digest::Digest;
 use aws_lc_rs::signature::{
     EcdsaKeyPair, KeyPair, RsaKeyPair, {self as lc},
 };
@@ -10,7 +11,8 @@ use keyward_base::secret::SecretBytes;
 use keyward_pki::algorithm::{Curve, Hash};
 use keyward_pki::asn1::Element;
 use keyward_pki::certificate::Certificate;
-use keyward_pki::pem::{self, Label};
+use keyward_pki::pem;
+use keyward_pki::pem::Label;
 use keyward_pki::public_key::PublicKey;
 use p12_keystore::Pkcs12Archive;
 use pkcs8::EncryptedPrivateKeyInfoRef;

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::bail;
+use keyward_api::admin::API;
 use keyward_device::pkcs11::workload::ObjectUri;
 use keyward_pki::pem;
 use serde_json::json;
@@ -11,7 +12,6 @@ use super::Ca;
 use super::create::Common;
 use crate::cli::client::text;
 use crate::cli::{Client, input};
-use crate::services::admin::API;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -1,6 +1,8 @@
 //! `keyward ca create`: makes the key, has its CSR signed, and imports the certificate.
 
 use anyhow::bail;
+use keyward_api::private_ca::API;
+use keyward_core::ca::DEVICE_TAG;
 use keyward_pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
 use keyward_pki::template;
 use serde_json::{Value, json};
@@ -8,7 +10,6 @@ use serde_json::{Value, json};
 use super::Ca;
 use crate::cli::client::text;
 use crate::cli::{Client, input};
-use crate::services::private_ca::{API, DEVICE_TAG};
 
 #[derive(clap::Args, Default)]
 pub struct Arguments {

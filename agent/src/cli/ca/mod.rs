@@ -5,13 +5,13 @@ pub mod create;
 
 use anyhow::bail;
 use clap::Subcommand;
+use keyward_api::private_ca::API;
 use keyward_pki::certificate::Certificate;
 use serde_json::{Value, json};
 
 use super::client::text;
 use super::output::{cell, tags_cell, time_cell};
 use super::{Client, Output};
-use crate::services::private_ca::API;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -154,7 +154,7 @@ impl Ca {
         members["CertificateAuthorityArn"] = self.arn().into();
         self.client
             .call_until(
-                &crate::services::admin::API,
+                &keyward_api::admin::API,
                 "ListCertificates",
                 members,
                 "Certificates",

@@ -2,11 +2,11 @@
 
 use std::collections::HashSet;
 
+use keyward_core::ca::CertificateStatus;
 use serde_json::{Value, json};
 
 use crate::cli::output::{cell, time_cell};
 use crate::cli::{Client, Output, input};
-use crate::services::private_ca::wire::CertificateStatus;
 
 #[derive(clap::Args)]
 pub struct Arguments {

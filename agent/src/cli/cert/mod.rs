@@ -9,10 +9,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use clap::Subcommand;
-use keyward_base::files::{self, AtomicFile};
+use keyward_base::files;
+use keyward_base::files::AtomicFile;
 use keyward_pki::crl::RevocationReason;
 use keyward_pki::serial::Serial;
-use keyward_pki::template::{self, Template};
+use keyward_pki::template;
+use keyward_pki::template::Template;
 use serde_json::{Value, json};
 
 use super::ca::Ca;

@@ -14,8 +14,10 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use environment::Environment;
+use keyward_base::arn::Regions;
 use keyward_base::clock::{OffsetClock, SharedClock, SystemClock};
 use keyward_base::files;
+use keyward_core::secrets::rotation::Function;
 use keyward_store::DataDir;
 use provision::Saved;
 use serde_json::json;
@@ -26,10 +28,9 @@ use super::output::warn;
 use super::runtime::{StopSignals, run_agent};
 use super::{Client, Output};
 use crate::config::{
-    CertificateSource, Config, DEFAULT_ACCOUNT, DEFAULT_REGION, DeviceConfig, Listen, Regions,
+    CertificateSource, Config, DEFAULT_ACCOUNT, DEFAULT_REGION, DeviceConfig, Listen,
 };
 use crate::server::{Agent, Needs, Sockets};
-use crate::services::secrets_manager::rotation::Function;
 
 /// Others may reach the socket in it, but not list it. The files in it are private.
 const DIR_MODE: u32 = 0o711;

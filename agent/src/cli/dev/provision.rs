@@ -4,6 +4,7 @@ use std::path::Path;
 use std::{fs, io};
 
 use anyhow::Context;
+use keyward_api::admin::API;
 use keyward_base::files;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -11,7 +12,6 @@ use serde_json::json;
 use crate::cli::Client;
 use crate::cli::ca::{Ca, create};
 use crate::cli::client::{if_found, text};
-use crate::services::admin::API;
 
 const STATE_FILE: &str = "dev.json";
 const ADMINISTRATOR: &str = "dev-admin";

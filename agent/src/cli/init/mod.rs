@@ -8,15 +8,17 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, bail, ensure};
-use keyward_base::files::{self, AtomicFile};
+use keyward_base::files;
+use keyward_base::files::AtomicFile;
 use keyward_base::text::{printable, shell_word};
+use keyward_core::keys::envelope::RecoveryKey;
 use keyward_device::CredentialSource;
 use search::Found;
 use serde_json::json;
 
 use super::Output;
-use crate::config::{self, DEFAULT_FILE};
-use crate::keys::envelope::RecoveryKey;
+use crate::config;
+use crate::config::DEFAULT_FILE;
 
 /// The name in the unit's `LoadCredential=`.
 const CREDENTIAL: &str = "keyward-pin";

@@ -7,7 +7,12 @@ use std::path::PathBuf;
 
 use anyhow::{Context, bail};
 use clap::Subcommand;
+use keyward_api::admin::API;
+use keyward_api::aws::json_protocol::ErrorBody;
+use keyward_base::bounded::SecretBlob;
 use keyward_client::http::Endpoint;
+use keyward_core::kv::Settings;
+use keyward_core::kv::import::{ImportKey, ImportState};
 use remote::{Refused, Remote};
 use serde::Serialize;
 use serde_json::json;
@@ -15,10 +20,6 @@ use serde_json::json;
 use super::output::warn;
 use super::progress::Progress;
 use super::{Client, Output, input};
-use crate::aws::constraints::SecretBlob;
-use crate::aws::json_protocol::ErrorBody;
-use crate::services::admin::API;
-use crate::services::vault_kv::import::{ImportKey, ImportState, Settings};
 
 /// Values are sent together up to this size, which leaves room for base64 within a body's limit.
 const BATCH_BYTES: usize = 512 * 1024;

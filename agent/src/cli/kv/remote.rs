@@ -7,16 +7,15 @@ use anyhow::{Context, anyhow, bail};
 use hyper::header::HeaderValue;
 use hyper::{Request, StatusCode};
 use jiff::Timestamp;
+use keyward_api::auth::TOKEN_HEADER;
+use keyward_api::vault::protocol::duration;
 use keyward_client::http::{Connection, Endpoint};
+use keyward_core::kv::{Metadata, Settings, Version};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
-
-use crate::auth::TOKEN_HEADER;
-use crate::services::vault_kv::import::{Metadata, Settings, Version};
-use crate::services::vault_kv::protocol::duration;
 
 const TIMEOUT: Duration = Duration::from_secs(90);
 const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
@@ -117,9 +116,14 @@ impl Remote {
     }
 
     pub async fn set_settings(&mut self, mount: &str, settings: Settings) -> anyhow::Result<()> {
-        self.call::<Value>("POST", &format!("{mount}/config"), "", Some(settings.shown()))
-            .await
-            .map(drop)
+        self.call::<Value>(
+            "POST",
+            &format!("{mount}/config"),
+            "",
+            Some(keyward_api::vault::shown_settings(settings)),
+        )
+        .await
+        .map(drop)
     }
 
     pub async fn list(&mut self, mount: &str, folder: &str) -> anyhow::Result<Vec<String>> {

@@ -1,6 +1,5 @@
 //! `keyward restore`. Everything is unpacked, checked and re-keyed aside, and only then put in place.
 
-mod keys;
 mod staging;
 
 use std::fs::File;
@@ -9,20 +8,23 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, bail, ensure};
+use keyward_api::admin::status;
 use keyward_base::text::printable;
+use keyward_core::audit::checkpoints;
+use keyward_core::backup;
+use keyward_core::backup::Manifest;
+use keyward_core::backup::restore::{Report, Restore, adapt};
+use keyward_core::keys::envelope::{RecoverySecret, recovery_coverage};
 use keyward_device::{CredentialSource, Driver};
-use keyward_store::audit::{self, Expectations};
-use keyward_store::{self, DATABASE_FILE, DataDir, Store};
+use keyward_store::audit::Expectations;
+use keyward_store::{self, DATABASE_FILE, DataDir, Store, audit};
 use serde_json::json;
 use staging::Staging;
 
 use super::output::warn;
 use super::progress::Progress;
 use super::{Output, runtime};
-use crate::backup::{self, Manifest};
 use crate::config::{Config, DEFAULT_ACCOUNT, DEFAULT_FILE, DeviceConfig};
-use crate::keys::envelope::{RecoverySecret, recovery_coverage};
-use crate::services::admin::checkpoints;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -108,13 +110,25 @@ fn restore(
         "the backup is of account {}; set account_id to that, since its ARNs and policies name it",
         manifest.account
     );
-    let report = runtime::block_on(keys::adapt(
-        &config,
-        staging.path(),
-        &manifest,
-        secret,
-        arguments.accept_loss,
-    ))?;
+    let restore = Restore {
+        account: &config.account,
+        dir: staging.path(),
+        manifest: &manifest,
+        recovery_secret: secret,
+        accept_loss: arguments.accept_loss,
+        audit_file_bytes: config.audit.file_bytes,
+        progress: |what| {
+            let mut progress = Progress::if_slow(what);
+            Box::new(move |done, total| progress.set(done, total))
+        },
+    };
+    let report = runtime::block_on(async {
+        let devices = config.start_devices()?;
+        let outcome = adapt(&restore, &devices).await;
+        devices.close().await;
+        // The next try may rightly be on another device.
+        outcome.inspect_err(|_| config.unpin_devices())
+    })?;
     staging.put_in_place()?;
     let is_token = |device: &DeviceConfig| matches!(device.settings.driver, Driver::Pkcs11(_));
     if config.devices.values().any(is_token)
@@ -125,6 +139,16 @@ fn restore(
         );
     }
 
+    let shown = json!({
+        "RecoveredDataKeys": report.recovered_data_keys,
+        "LostDataKeys": report.lost_data_keys,
+        "LostCertificateAuthorities": Vec::from_iter(report.lost_authorities.iter().map(status::authority)),
+    });
+    let lines = describe(&report, &manifest, &config);
+    output.print(&shown, || lines.iter().map(|line| printable(line) + "\n").collect::<String>())
+}
+
+fn describe(report: &Report, manifest: &Manifest, config: &Config) -> Vec<String> {
     let mut lines = vec![format!(
         "Restored the backup of {} into {}.",
         manifest.created_at,
@@ -142,22 +166,26 @@ fn restore(
             report.lost_data_keys
         ));
     }
-    if !report.lost_certificate_authorities.is_empty() {
-        lines.push("These CAs' keys cannot come along. They keep their records and last CRL, in the state FAILED:".into());
+    if !report.lost_authorities.is_empty() {
+        lines.push(
+            "These CAs' keys cannot come along. They keep their records and last CRL, \
+             in the state FAILED:"
+                .into(),
+        );
     }
-    lines.extend(
-        report.lost_certificate_authorities.iter().map(|ca| format!("  {} ({})", ca.name, ca.arn)),
-    );
+    lines.extend(report.lost_authorities.iter().map(|ca| format!("  {} ({})", ca.name, ca.arn)));
     lines.push(
         "Revocations, deletions and removed credentials since the backup are undone; repeat them."
             .into(),
     );
     if config.database.is_some() {
-        lines.push("The data is in SQLite for now; `keyward migrate` moves it into an empty PostgreSQL database.".into());
+        lines.push(
+            "The data is in SQLite for now; `keyward migrate` moves it into an \
+             empty PostgreSQL database."
+                .into(),
+        );
     }
-    output.print(&json!(report), || {
-        lines.iter().map(|line| printable(line) + "\n").collect::<String>()
-    })
+    lines
 }
 
 /// A directory does not say whose it is, so it is taken to be of `account`.

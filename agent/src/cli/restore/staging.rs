@@ -6,9 +6,9 @@ use std::{fs, io};
 
 use anyhow::{Context, bail};
 use keyward_base::{files, random};
+use keyward_core::backup::FOLDERS;
 use keyward_store::{DATABASE_FILE, DataDir, MEMBERSHIP_FILE, RESTORING_FOLDER};
 
-use crate::backup::FOLDERS;
 use crate::config::Config;
 
 /// Removed when dropped, unless a part of it has been put in place.

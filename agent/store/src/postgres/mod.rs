@@ -19,9 +19,9 @@ pub use settings::PostgresSettings;
 
 use super::connection::Connection;
 use super::membership::Membership;
-use super::sqlite::{self, Sqlite};
+use super::sqlite::Sqlite;
 use super::transfer::Transfer;
-use super::{DATABASE_FILE, MEMBERSHIP_FILE, StoreError, Tx, migrations};
+use super::{DATABASE_FILE, MEMBERSHIP_FILE, StoreError, Tx, migrations, sqlite};
 
 /// This agent's place among them.
 pub struct Shared {

@@ -1,6 +1,7 @@
 //! Copying the database's file, and checking one that this process does not serve.
 
-use std::fs::{self, File};
+use std::fs;
+use std::fs::File;
 use std::path::Path;
 
 use keyward_base::random;

@@ -13,7 +13,6 @@ from harness.pki import ECDSA, Ca, creation, days, make_csr, with_crl
 from harness.processes import run
 from harness.raw import Raw
 
-SOURCE = REPOSITORY / "agent/src"
 TAGS = [{"Key": "a", "Value": "b"}]
 LOWER_TAGS = [{"key": "a", "value": "b"}]
 POLICY = policy(allow("kv:read"))
@@ -170,7 +169,8 @@ ABOUT_ONESELF = {
     "POST /?Action=GetCallerIdentity": None,
     "GET /v1/sys/internal/ui/mounts": None,
     "POST /v1/sys/capabilities-self": {"path": "<mount>/data/<kv>"},
-    **each("POST", "/v1/auth/token/lookup-self", "/v1/auth/token/renew-self"),
+    **each("GET POST", "/v1/auth/token/lookup-self"),
+    "POST /v1/auth/token/renew-self": None,
     "POST /v1/auth/token/revoke-self": None,
 }
 # Its caller is whoever signed the request that it encloses.
@@ -307,28 +307,14 @@ def test_what_is_open_says_nothing_of_other_resources(token_agent, world):
             assert "deny" in text if body else "NAME" not in text, route
 
 
-def test_every_route_in_the_source_is_listed():
-    def shape(route):
-        return re.sub(r"<\w+>(%2F<\w+>)?|\{\w+\}", "_", route.partition("?")[0])
+def test_every_route_that_is_served_is_listed():
+    """A Rust test keeps the table in the manual equal to the agent's own."""
+    served = re.findall(r"^\| `(.*?)` \|", (REPOSITORY / "docs/actions.md").read_text(), re.MULTILINE)
+    listed = [*ROUTES, *ABOUT_ONESELF, LOGIN, *PUBLIC]
 
-    listed = {shape(route) for route in (*ROUTES, *ABOUT_ONESELF, LOGIN, *PUBLIC)}
-    served = set()
-    for file in (SOURCE / "services").rglob("*.rs"):
-        text = file.read_text().partition("pub static API: Api")[2]
-        for name, rest in re.findall(r"(\w+): (?:Reads|Changes),([^;]*);", text):
-            route, target = re.search(r'"(\w+ /.*)"', rest), re.search(r'target: "(\w*)"', text)[1]
-            served.add(shape(route[1]) if route else f"{target}.{name}")
-    assert len(served) > 100
-    assert served - listed == {".GetCallerIdentity"}
+    def is_listed(route):
+        pattern = re.sub(r"\\{\w+\\}", "[^/?]+", re.escape(route)) + r"(\?.*)?"
+        return any(re.fullmatch(pattern, one) for one in listed)
 
-    # The other routes are matched in code, so every piece of a path there must be in a listed one.
-    vault = SOURCE / "services/vault_kv"
-    code = "".join(
-        file.read_text() for file in (*vault.glob("*.rs"), *(SOURCE / "server").glob("*.rs"))
-    )
-    pieces = re.findall(r'"(/[a-z][\w/-]*|(?:sys|auth|token|internal)/[\w/-]+)"', code)
-    pieces += re.findall(r'\("sys", "([\w/-]+)"\)|path == "(\w+)"', code)
-    pieces += re.findall(r'= "(\w+)",', re.search(r"enum Endpoint \{.*?\}", code, re.DOTALL)[0])
-    pieces = {"".join(piece) for piece in pieces}
-    assert {"/metrics", "subkeys", "config", "token/renew-self"} <= pieces
-    assert {piece for piece in pieces if not any(piece in route for route in listed)} == set()
+    assert len(served) > 150
+    assert [route for route in served if not is_listed(route)] == []

@@ -1,0 +1,8 @@
+//! Backups: their file, the copy that a running agent offers, and making one usable again.
+
+mod archive;
+pub mod restore;
+mod snapshots;
+
+pub use archive::{FOLDERS, Manifest, Writer, copy_directory, unpack};
+pub use snapshots::{Backups, PIECE_BYTES, Snapshot};

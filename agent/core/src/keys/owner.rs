@@ -1,0 +1,22 @@
+//! What a module that keeps keys in a device tells joining and restoring.
+
+use jiff::Timestamp;
+use keyward_device::KeyId;
+use keyward_store::{StoreError, Tx};
+
+use super::registry::{AnyKey, Held};
+
+pub(crate) trait KeyOwner: Sync {
+    /// The keys that an agent needs in order to serve the data, each with what it is for.
+    fn keys_in_use(
+        &self,
+        tx: &Tx<'_>,
+        now: Timestamp,
+    ) -> Result<Vec<(String, Held<AnyKey>)>, StoreError>;
+
+    /// After a restore, whether some device has the key. True if that changed a record.
+    fn set_key_lost(&self, tx: &Tx<'_>, key: KeyId, is_lost: bool) -> Result<bool, StoreError>;
+
+    /// A restored database cannot know whether a deletion was undone after the backup.
+    fn postpone_purges(&self, tx: &Tx<'_>, until: Timestamp) -> Result<(), StoreError>;
+}

@@ -1,0 +1,68 @@
+//! The one gate that every final deletion passes, inside the transaction that deletes.
+
+use jiff::Timestamp;
+use keyward_store::{StoreError, Tx};
+use serde::Serialize;
+
+use super::rule::Rule;
+use super::{Item, ResourceType, queries};
+use crate::keys::envelope::WrappedKey;
+use crate::tags::Tags;
+
+/// Something that is about to be destroyed.
+pub struct Deletion<'a> {
+    pub resource_type: ResourceType,
+    /// Empty if it belongs to none. Then the rules of every region apply.
+    pub region: &'a str,
+    pub name: String,
+    pub version: Option<String>,
+    /// What policies call it; of an ARN, the part after the account.
+    pub resource: String,
+    pub owner_id: &'a str,
+    pub data_key_id: Option<&'a str>,
+    pub tags: &'a Tags,
+}
+
+/// Returns the id of a new item if a rule retains the thing. The caller then hands its data over.
+///
+/// `content` is whatever else its service needs to bring it back.
+pub fn retain<C: Serialize>(
+    tx: &Tx<'_>,
+    thing: Deletion<'_>,
+    now: Timestamp,
+    content: impl FnOnce() -> C,
+) -> Result<Option<String>, StoreError> {
+    let mut rules = Rule::of_type(tx, thing.resource_type, thing.region)?;
+    rules.retain(|rule| rule.terms.cover(thing.tags));
+    let locked = rules
+        .iter()
+        .filter(|rule| rule.terms.are_locked(now))
+        .map(|rule| rule.terms.retain_until(now));
+    let locked_until = locked.chain(queries::locked_until(tx, thing.owner_id, now)?).max();
+    let longest = rules.iter().max_by_key(|rule| rule.terms.retain_until(now));
+    let Some(expires_at) = longest.map(|rule| rule.terms.retain_until(now)).max(locked_until)
+    else {
+        return Ok(None);
+    };
+    let item = Item {
+        id: keyward_base::random::uuid(),
+        region: thing.region.to_owned(),
+        resource_type: thing.resource_type,
+        name: thing.name,
+        version: thing.version,
+        resource: thing.resource,
+        owner_id: thing.owner_id.to_owned(),
+        data_key_id: thing.data_key_id.map(str::to_owned),
+        content: serde_json::to_string(&content()).map_err(StoreError::corrupt)?,
+        rule_id: longest.map(|rule| rule.id.clone()),
+        deleted_at: now,
+        expires_at,
+        locked_until,
+    };
+    item.insert(tx).map(|()| Some(item.id))
+}
+
+/// Destroys a data key that its owner no longer uses, unless something retained needs it.
+pub fn release_data_key(tx: &Tx<'_>, id: &str) -> Result<(), StoreError> {
+    if queries::holds_data_key(tx, id)? { Ok(()) } else { WrappedKey::delete(tx, id) }
+}

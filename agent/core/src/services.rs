@@ -1,0 +1,253 @@
+//! Wires the services together, and lists their scheduled jobs.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use keyward_base::clock::SharedClock;
+use keyward_base::metrics::Timings;
+use keyward_store::Store;
+use keyward_store::audit::AuditLog;
+use tokio::sync::Notify;
+
+use crate::audit::refusals::AnonymousRefusals;
+use crate::audit::{AuditReader, Checkpoints};
+use crate::backup::Backups;
+use crate::ca::Authorities;
+use crate::directory::Directory;
+use crate::federation::Federation;
+use crate::identity::{Authenticator, sessions, tokens};
+use crate::jobs::Jobs;
+use crate::jobs::leadership::Leadership;
+use crate::keys::KeyOwner;
+use crate::keys::envelope::Envelope;
+use crate::keys::management::WrappingKeys;
+use crate::keys::registry::Registry;
+use crate::kv::Kv;
+use crate::memory::Memory;
+use crate::retention::RecycleBin;
+use crate::secrets::Secrets;
+use crate::secrets::replication::Replication;
+use crate::secrets::rotation::Rotations;
+use crate::status::HealthCheck;
+use crate::{Error, ErrorKind, Pending, ca, keys};
+
+/// Whatever keeps keys in a device. Joining and restoring go through this list.
+pub(crate) static KEY_OWNERS: &[&dyn KeyOwner] =
+    &[&ca::retention::CaKeys, &keys::retention::Wrappers];
+
+/// What every service works with. Front ends reach the store and the keys only through a service.
+pub struct Core {
+    pub account: String,
+    pub clock: SharedClock,
+    /// By action.
+    pub requests: Timings,
+    pub memory: Memory,
+    pub(crate) data_dir: PathBuf,
+    pub(crate) store: Store,
+    pub(crate) leadership: Leadership,
+    pub(crate) keys: Registry,
+    pub(crate) envelope: Arc<Envelope>,
+    pub(crate) audit: AuditLog,
+    pub(crate) refusals: AnonymousRefusals,
+    pub(crate) error_code: fn(ErrorKind) -> &'static str,
+}
+
+pub struct Services {
+    pub core: Arc<Core>,
+    pub jobs: Jobs,
+    pub authenticator: Authenticator,
+    pub audit: AuditReader,
+    pub backups: Backups,
+    pub bin: RecycleBin,
+    pub cas: Arc<Authorities>,
+    pub directory: Directory,
+    pub federation: Federation,
+    pub keys: Arc<WrappingKeys>,
+    pub kv: Arc<Kv>,
+    pub secrets: Arc<Secrets>,
+    pub(crate) checkpoints: Arc<Checkpoints>,
+    pub(crate) health: HealthCheck,
+    pub(crate) started_at: jiff::Timestamp,
+}
+
+/// What the agent has opened for the services.
+pub struct Parts {
+    pub data_dir: PathBuf,
+    pub clock: SharedClock,
+    pub store: Store,
+    pub devices: keyward_device::Devices,
+    pub audit: AuditLog,
+}
+
+/// What the services take from the configuration.
+pub struct Options {
+    pub account: String,
+    pub largest_body: usize,
+    pub checkpoint_interval: jiff::SignedDuration,
+    pub key_cache: keys::envelope::CacheSettings,
+    pub recovery_key: Option<keys::envelope::RecoveryKey>,
+    pub cas: ca::Options,
+    pub rotations: Rotations,
+    pub replication: Replication,
+    /// What the audit log calls a failure of the agent's own work.
+    pub error_code: fn(ErrorKind) -> &'static str,
+}
+
+impl Services {
+    pub async fn new(
+        parts: Parts,
+        options: Options,
+    ) -> Result<Arc<Self>, keyward_store::StoreError> {
+        let Parts { data_dir, clock, store, devices, audit } = parts;
+        let keys = Registry::open(store.clone(), devices, clock.clone()).await?;
+        let envelope = Arc::new(Envelope::new(
+            store.clone(),
+            keys.clone(),
+            clock.clone(),
+            options.key_cache,
+            options.recovery_key,
+        ));
+        let authenticator =
+            Authenticator::new(&options.account, store.clone(), envelope.clone(), clock.clone());
+        let core = Arc::new(Core {
+            account: options.account,
+            clock,
+            requests: Timings::default(),
+            memory: Memory::new(options.largest_body),
+            data_dir,
+            store,
+            leadership: Leadership::default(),
+            keys,
+            envelope,
+            audit,
+            refusals: AnonymousRefusals::default(),
+            error_code: options.error_code,
+        });
+        let jobs = Jobs::default();
+        let checkpoints = Arc::new(Checkpoints::new(core.clone(), options.checkpoint_interval));
+        let cas = Arc::new(Authorities::new(core.clone(), options.cas));
+        let keys = Arc::new(WrappingKeys::new(core.clone()));
+        let kv = Arc::new(Kv::new(core.clone()));
+        let secrets = Arc::new(Secrets::new(core.clone(), options.rotations, options.replication));
+        Ok(Arc::new(Self {
+            authenticator,
+            audit: AuditReader::new(core.clone(), jobs.stop.clone()),
+            backups: Backups::new(core.clone(), checkpoints.clone()),
+            bin: RecycleBin::new(
+                core.clone(),
+                vec![cas.clone(), keys.clone(), kv.clone(), secrets.clone()],
+            ),
+            cas,
+            directory: Directory::new(core.clone()),
+            federation: Federation::new(core.clone()),
+            keys,
+            kv,
+            secrets,
+            checkpoints,
+            health: HealthCheck::default(),
+            started_at: core.clock.now(),
+            jobs,
+            core,
+        }))
+    }
+
+    /// A failure is only logged, since the device may need attention that takes a running agent.
+    pub async fn prepare_audit_key(&self) {
+        if let Err(error) = self.checkpoints.ensure_key().await {
+            tracing::warn!("there is no key for the audit log yet: {}", error.reason());
+        }
+    }
+
+    /// Call once no request or job is under way.
+    pub async fn close(&self) {
+        if let Err(error) = self.core.summarize_refusals().await {
+            tracing::warn!("cannot sum up omitted refusals: {}", error.reason());
+        }
+        if let Err(error) = self.checkpoints.make().await {
+            tracing::warn!("the audit log ends without a checkpoint: {}", error.reason());
+        }
+        self.core.store.close().await;
+        self.core.audit.close().await;
+        self.core.keys.devices().close().await;
+    }
+
+    pub async fn start_jobs(self: &Arc<Self>) {
+        self.core.leadership.contend(&self.core.store, &self.jobs).await;
+        let (jobs, ca, secrets) = (&self.jobs, &self.cas, &self.secrets);
+        self.schedule("renew CRLs", Some(&ca.crls.changed), |all| {
+            Box::pin(all.cas.renew_due_crls())
+        });
+        self.schedule("write audit reports", Some(&ca.reports.requested), |all| {
+            Box::pin(all.cas.write_reports())
+        });
+        self.schedule("remove deleted CAs", None, |all| Box::pin(all.cas.purge()));
+        self.schedule("remove deleted secrets", None, |all| Box::pin(all.secrets.purge()));
+        self.schedule("empty the bin", None, |all| Box::pin(all.bin.expire()));
+        self.schedule("prune old versions", None, |all| Box::pin(all.secrets.prune()));
+        self.schedule("start rotations", Some(&secrets.rotations.requested), |all| {
+            Box::pin(all.secrets.start_due_rotations(&all.jobs))
+        });
+        self.schedule("replicate", Some(&secrets.replication.changed), |all| {
+            Box::pin(all.secrets.deliver_due_replicas())
+        });
+        self.schedule("re-wrap data keys", Some(&self.core.envelope.rotation_started), |all| {
+            Box::pin(async {
+                Ok(all.core.envelope.continue_rotations(&all.core.leadership.term()).await?)
+            })
+        });
+        self.schedule("warn of expiring certificates", None, |all| {
+            Box::pin(all.federation.log_notices())
+        });
+        self.schedule("destroy unused keys", None, |all| {
+            Box::pin(async { Ok(all.core.keys.sweep().await?) })
+        });
+        self.schedule("make recovery copies", None, |all| {
+            Box::pin(all.keys.make_recovery_copies())
+        });
+        self.schedule("remove expired credentials", None, |all| {
+            Box::pin(all.core.remove_expired())
+        });
+
+        jobs.repeat("sign the audit log", self, None, |all| {
+            Box::pin(all.checkpoints.make_if_due())
+        });
+        jobs.repeat("drop abandoned backups", self, None, |all| {
+            Box::pin(all.backups.drop_abandoned())
+        });
+        jobs.repeat("sum up omitted refusals", self, None, |all| {
+            Box::pin(all.core.summarize_refusals_if_due())
+        });
+        jobs.repeat("wipe what has expired", self, None, |all| Box::pin(all.core.wipe_expired()));
+    }
+
+    /// For work on the stored data, which one agent does for all that share it.
+    fn schedule(
+        self: &Arc<Self>,
+        name: &'static str,
+        wake: Option<&Arc<Notify>>,
+        job: fn(&Self) -> Pending<'_, ()>,
+    ) {
+        self.jobs.repeat(name, self, wake, move |all| {
+            if all.core.leadership.is_leading() { job(all) } else { Box::pin(async { Ok(()) }) }
+        });
+    }
+}
+
+impl Core {
+    async fn wipe_expired(&self) -> Result<(), Error> {
+        self.envelope.expire_cache();
+        self.store.scrub_erased().await;
+        Ok(())
+    }
+
+    async fn remove_expired(&self) -> Result<(), Error> {
+        let now = self.clock.now();
+        if self.store.read(move |tx| sessions::any_expired(tx, now)).await? {
+            self.store.write(move |tx| sessions::remove_expired(tx, now)).await?;
+        }
+        if self.store.read(move |tx| tokens::any_expired(tx, now)).await? {
+            self.store.write(move |tx| tokens::remove_expired(tx, now)).await?;
+        }
+        Ok(())
+    }
+}
