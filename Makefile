@@ -56,6 +56,7 @@ lint: $(PYTHON_TOOLS) | test-packages
 
 test-rust: test-packages
 	cargo test --locked
+	KEYWARD_TEST_DATABASE=postgres pg_virtualenv -t -o fsync=off cargo test --locked --lib -- rules::
 
 test-clients: build $(PYTHON_TOOLS) $(JAVASCRIPT)/node_modules | test-packages
 	$(VENV)/bin/pytest -n 3 $(PYTEST_ARGS)

@@ -166,7 +166,6 @@ class Bench:
                 (f"OpenBao {work}, alone, median", f"Keyward {work}, alone, median", 1)
                 for work in ("read", "write", "issue")
             ),
-            ("OpenBao idle, MB", "Keyward idle, MB", 4),
         ):
             if first in known and second in known:
                 ratio = known[first] / known[second]

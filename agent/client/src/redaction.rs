@@ -15,8 +15,8 @@ const ADVICE: &str =
 /// Each names a file with a secret in it, so any value that is no path may be that secret.
 const SECRET_FILE_FLAGS: [&str; 6] =
     ["--file", "--password-file", "--pin-file", "--private-key", "--recovery-key", "--token-file"];
-const FILE_EXTENSIONS: [&str; 10] =
-    ["der", "json", "key", "p12", "pem", "pfx", "pin", "pub", "tss", "txt"];
+const FILE_EXTENSIONS: [&str; 13] =
+    ["der", "env", "json", "key", "p12", "pem", "pfx", "pin", "pub", "tss", "txt", "yaml", "yml"];
 /// A message may cut or escape what it quotes, so every stretch of this many characters counts.
 const STRETCH: usize = 8;
 /// What lies between two hidden stretches is hidden too, up to this many characters.
@@ -64,6 +64,7 @@ fn possible_secrets(arguments: &[String]) -> Vec<&str> {
             Some((flag, value)) if is_flag(flag) => (flag, value),
             _ => (previous, argument.as_str()),
         };
+        let may_be_flag = value == argument;
         previous = argument;
         let embedded =
             EMBEDDED.captures_iter(value).filter_map(|found| found.iter().flatten().last());
@@ -75,7 +76,7 @@ fn possible_secrets(arguments: &[String]) -> Vec<&str> {
                 .split(|c: char| !c.is_ascii_alphanumeric() && !"+/".contains(c))
                 .any(is_random)
             || (SECRET_FILE_FLAGS.contains(&flag) && !names_a_key_or_file(value));
-        if is_suspect && !is_flag(value) && !is_path(value) {
+        if is_suspect && !(may_be_flag && is_flag(value)) && !is_path(value) {
             secrets.push(value);
         }
     }
@@ -176,6 +177,7 @@ mod tests {
         for (arguments, secret) in [
             (&["--pin-file", "1234"][..], "1234"),
             (&["--token-file=hunter2"], "hunter2"),
+            (&["--file=--hunter2"], "--hunter2"),
             (&["--file", "correct horse/battery"], "correct horse/battery"),
             (&["pkcs11:token=a?pin-value=77;x"], "77"),
             (&["--from", "https://me:p/w@vault.example"], "p/w"),

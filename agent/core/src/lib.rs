@@ -27,6 +27,8 @@ pub mod kv;
 pub mod memory;
 pub mod policy;
 pub mod retention;
+#[cfg(test)]
+mod rules;
 pub mod secrets;
 mod services;
 pub mod status;

@@ -28,7 +28,8 @@ impl PinnedIdentity {
     pub fn check(&self, identity: &str, other: &str) -> Result<(), DeviceError> {
         match fs::read_to_string(&self.0) {
             Ok(pinned) if pinned.trim() != identity.trim() => Err(DeviceError::Locked(format!(
-                "{other}: it is not the one pinned in {}; if that one is lost, run `keyward restore` with the recovery key",
+                "{other}: it is not the one pinned in {}; if that one is lost, run `keyward \
+                 restore` with the recovery key",
                 self.0.display()
             ))),
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(self.unusable(&error)),

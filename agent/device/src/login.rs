@@ -30,12 +30,17 @@ impl CredentialSource {
     /// Outside a unit, a credential is looked for where systemd itself would look for it.
     pub fn path(&self) -> Result<PathBuf, DeviceError> {
         match (self, std::env::var_os("CREDENTIALS_DIRECTORY")) {
-        (Self::File(path), _) => Ok(path.clone()),
-        (Self::Systemd(name), Some(dir)) => Ok(Path::new(&dir).join(name)),
-        (Self::Systemd(name), None) => Some(Path::new(CREDENTIAL_STORE).join(name)).filter(|path| path.exists()).ok_or_else(|| {
-            DeviceError::Locked(format!("the credential {name:?} needs LoadCredential= in the unit; CREDENTIALS_DIRECTORY is not set, and this user finds no {CREDENTIAL_STORE}/{name}"))
-        }),
-    }
+            (Self::File(path), _) => Ok(path.clone()),
+            (Self::Systemd(name), Some(dir)) => Ok(Path::new(&dir).join(name)),
+            (Self::Systemd(name), None) => match Path::new(CREDENTIAL_STORE).join(name) {
+                path if path.exists() => Ok(path),
+                _ => Err(DeviceError::Locked(format!(
+                    "the credential {name:?} needs LoadCredential= in the unit; \
+                     CREDENTIALS_DIRECTORY is not set, and this user finds no \
+                     {CREDENTIAL_STORE}/{name}"
+                ))),
+            },
+        }
     }
 
     /// Everything that can be told about it without sending it.
@@ -148,7 +153,8 @@ impl RejectedPins {
     fn check_marks(&self) -> Result<(), DeviceError> {
         if self.last_mark.exists() {
             return Err(DeviceError::Locked(format!(
-                "earlier logins ended with no verdict on record and may have spent tries, so no PIN was sent; check the PIN, then delete {}",
+                "earlier logins ended with no verdict on record and may have spent tries, so no \
+                 PIN was sent; check the PIN, then delete {}",
                 self.last_mark.display()
             )));
         }
@@ -168,7 +174,8 @@ impl RejectedPins {
             files::write_atomically(&self.path, lines.as_bytes(), files::PRIVATE_FILE)
         }) {
             self.is_unsaved.store(true, Ordering::SeqCst);
-            tracing::error!(%error, path = ?self.path, "cannot record the rejected PIN; correct it before restarting");
+            tracing::error!(%error, path = ?self.path, "cannot record the rejected PIN; correct \
+                it before restarting");
         }
         DeviceError::Locked(format!("{cause}, and it will not be sent again; {}", self.remedy()))
     }

@@ -67,7 +67,11 @@ impl Chain {
             )));
         }
         if parents.iter().any(|parent| parent.public_key == *ca_key) {
-            return Err(ImportError::Mismatch("the chain must not hold the CA's own certificate, and a subordinate's must not be self-signed".into()));
+            return Err(ImportError::Mismatch(
+                "the chain must not hold the CA's own certificate, \
+                and a subordinate's must not be self-signed"
+                    .into(),
+            ));
         }
         Self::checked([certificate].into_iter().chain(parents).collect(), true, now)
     }
@@ -151,6 +155,18 @@ impl Chain {
         is_ca: bool,
     ) -> Result<(), Malformed> {
         check_names(self.0.iter(), subject, alternative_names, is_ca)
+    }
+
+    /// Why verifiers will refuse an issued certificate for its policies, if they will.
+    pub fn check_policies(&self, issued: &[u8], is_ca: bool) -> Result<(), String> {
+        let constrains =
+            |ca: &Certificate| ca.extensions.find(rfc5280::ID_CE_POLICY_CONSTRAINTS).is_some();
+        if !self.0.iter().any(constrains) {
+            return Ok(());
+        }
+        let issued = Certificate::from_der(issued.to_vec()).map_err(|fault| fault.0)?;
+        let path = Vec::from_iter([&issued].into_iter().chain(self.0.iter()));
+        policies::check(&path, if is_ca { Target::Issuer } else { Target::Leaf })
     }
 }
 

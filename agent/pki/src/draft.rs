@@ -102,7 +102,8 @@ impl Draft<'_> {
         let (ours, issuers) = (self.validity.not_after, issuer.certificate().validity.not_after);
         if ours > issuers || (ours == issuers && self.template.is_ca()) {
             return Err(Refusal::BeyondIssuer(format!(
-                "the certificate validity specified exceeds the certificate authority validity: it would end at {ours}, and the CA's ends at {issuers}"
+                "the certificate validity specified exceeds the certificate authority validity: \
+                 it would end at {ours}, and the CA's ends at {issuers}"
             )));
         }
         match (self.template.role, issuer.path_length()?) {
@@ -115,7 +116,8 @@ impl Draft<'_> {
                 if usize::from(path_length) >= allowed =>
             {
                 return Err(Refusal::BeyondIssuer(format!(
-                    "path length check failed: the new CA's path length, {path_length}, must be below its issuer's, {allowed}"
+                    "path length check failed: the new CA's path length, {path_length}, must be \
+                     below its issuer's, {allowed}"
                 )));
             }
             _ => {}
@@ -137,7 +139,8 @@ impl Draft<'_> {
         let Validity { not_before, not_after } = self.validity;
         if not_after <= not_before {
             return Err(Malformed(format!(
-                "the validity would end at {not_after}, which is not after its start at {not_before}"
+                "the validity would end at {not_after}, which is not after its start at \
+                 {not_before}"
             )));
         }
         if self.template.is_ca() && self.requested.subject.is_empty() {

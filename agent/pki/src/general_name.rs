@@ -47,7 +47,8 @@ impl GeneralName {
             )),
             Ok(text) => Ok(text.to_string()),
             Err(_) => Err(Malformed::new(
-                "a DNS name, e-mail address or URI in it is not ASCII; use its xn-- or percent-encoded form",
+                "a DNS name, e-mail address or URI in it is not ASCII; use its xn-- or \
+                 percent-encoded form",
             )),
         };
         Ok(match element.tag {

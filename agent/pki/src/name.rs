@@ -193,8 +193,6 @@ impl Attribute {
             // X.520 has no empty values at all, but tools write others and verifiers accept them.
             Some("") if self.oid == rfc4519::CN => "it is empty",
             Some(text) if self.oid == rfc4519::C && text.len() != 2 => "it is not two letters",
-            // It would cut the name short in some verifiers.
-            Some(text) if text.contains('\0') => "it holds a NUL character",
             Some(text) if is_address && syntax::split_address(text).is_none() => {
                 "it is not a valid e-mail address"
             }
@@ -212,8 +210,16 @@ impl Attribute {
     }
 }
 
+pub(super) fn is_directory_string(value: Element<'_>) -> bool {
+    [UTF8, PRINTABLE, TELETEX, UNIVERSAL, BMP].contains(&value.tag)
+}
+
 /// Whether a string holds only what its type allows. Any other element passes.
 pub(super) fn check_string(value: Element<'_>) -> Result<(), &'static str> {
+    // It would cut the name short in some verifiers.
+    if string_value(value).is_some_and(|text| text.contains('\0')) {
+        return Err("it holds a NUL character");
+    }
     let all = |is_allowed: fn(&u8) -> bool| value.content.iter().all(is_allowed);
     let (is_valid, fault) = match value.tag {
         UTF8 => (string_value(value).is_some(), "its UTF8String is not UTF-8"),

@@ -32,8 +32,15 @@ impl NameConstraints {
             for subtree in subtrees.children(tag)? {
                 let [base] = subtree.fields("a name constraint without minimum or maximum")?;
                 list.push(match GeneralName::parse(base)? {
-                    GeneralName::Opaque(_) => return Err(Malformed::new("it constrains a kind of name other than DNS, IP, e-mail, URI and directory")),
-                    GeneralName::Ip(range) if ![8, 32].contains(&range.len()) => return Err(Malformed::new("its IP constraint is malformed")),
+                    GeneralName::Opaque(_) => {
+                        return Err(Malformed::new(
+                            "it constrains a kind of \
+                        name other than DNS, IP, e-mail, URI and directory",
+                        ));
+                    }
+                    GeneralName::Ip(range) if ![8, 32].contains(&range.len()) => {
+                        return Err(Malformed::new("its IP constraint is malformed"));
+                    }
                     base => base,
                 });
             }

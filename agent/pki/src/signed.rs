@@ -43,7 +43,8 @@ impl<'a> Signed<'a> {
             }
             (_, ECDSA_WITH_SHA_1) => Ok(SignatureKind::EcdsaSha1),
             (_, rfc5912::ID_RSASSA_PSS) => Err(Malformed::new(
-                "its RSA-PSS signature must use SHA-2 with a salt as long as the digest (OpenSSL: -sigopt rsa_pss_saltlen:digest)",
+                "its RSA-PSS signature must use SHA-2 with a salt as long as the digest (OpenSSL: \
+                 -sigopt rsa_pss_saltlen:digest)",
             )),
             (_, other) => Err(Malformed(format!(
                 "its signature algorithm {} is not supported",

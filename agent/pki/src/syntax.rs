@@ -10,7 +10,7 @@ use keyward_base::text::shortened;
 use super::asn1::Element;
 use super::extension::Extension;
 use super::general_name::GeneralName;
-use super::{Malformed, asn1};
+use super::{Malformed, asn1, name};
 
 const MAX_HOST_BYTES: usize = 253;
 const MAX_LABEL_BYTES: usize = 63;
@@ -98,7 +98,7 @@ fn is_dns_name(text: &str) -> bool {
 }
 
 /// An absolute URI (RFC 3986).
-fn is_uri(text: &str) -> bool {
+pub fn is_uri(text: &str) -> bool {
     let Some((scheme, rest)) = text.split_once(':') else { return false };
     let is_scheme = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
         && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte));
@@ -106,12 +106,16 @@ fn is_uri(text: &str) -> bool {
         after.as_bytes().get(..2).is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
     };
     let authority = rest.strip_prefix("//").and_then(|rest| rest.split(['/', '?', '#']).next());
+    // As Active Directory's `ldap:///…`.
+    let has_only_path = authority == Some("") && rest.len() > "//".len();
+    let after_authority = authority.map_or(rest, |authority| &rest["//".len() + authority.len()..]);
     is_scheme
         && !rest.is_empty()
+        && !after_authority.contains(['[', ']'])
+        && rest.matches('#').count() <= 1
         && rest.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"<>\\^`{|}".contains(&byte))
         && rest.split('%').skip(1).all(is_escape)
-        // Active Directory's `ldap:///…` has an empty one.
-        && authority.is_none_or(|authority| is_authority(authority) || (authority.is_empty() && rest.len() > 2))
+        && authority.is_none_or(|authority| is_authority(authority) || has_only_path)
 }
 
 fn is_authority(authority: &str) -> bool {
@@ -128,6 +132,8 @@ fn is_authority(authority: &str) -> bool {
 
 fn check_opaque(name: Element<'_>) -> Result<(), Malformed> {
     const OTHER_NAME: u8 = asn1::context(0);
+    const X400_ADDRESS: u8 = asn1::context(3);
+    const EDI_PARTY_NAME: u8 = asn1::context(5);
     const REGISTERED_ID: u8 = 0x88;
     let malformed =
         |fault: Malformed| Malformed(format!("an alternative name in it is malformed: {fault}"));
@@ -139,10 +145,27 @@ fn check_opaque(name: Element<'_>) -> Result<(), Malformed> {
                 check_nested(Element::parse(value.content_of(asn1::context(0))?)?, 0)
             },
         ),
-        _ if name.content.is_empty() => Err(Malformed::new("it is empty")),
-        _ => check_nested(name, 0),
+        EDI_PARTY_NAME => check_edi_party(name),
+        X400_ADDRESS => match name.children(name.tag)?.first() {
+            Some(standard) if standard.tag == asn1::SEQUENCE => check_nested(name, 0),
+            _ => Err(Malformed::new("it is not an X.400 address")),
+        },
+        _ => Err(Malformed::new("it is of no known kind")),
     }
     .map_err(malformed)
+}
+
+/// An optional assigner and a party, each a `DirectoryString`.
+fn check_edi_party(name: Element<'_>) -> Result<(), Malformed> {
+    let fields = name.children(name.tag)?;
+    let tags: Vec<_> = fields.iter().map(|field| field.tag).collect();
+    let are_in_order = tags == [asn1::context(1)] || tags == [asn1::context(0), asn1::context(1)];
+    let is_text =
+        |field: &Element<'_>| Element::parse(field.content).is_ok_and(name::is_directory_string);
+    if !are_in_order || !fields.iter().all(is_text) {
+        return Err(Malformed::new("it is not an ediPartyName"));
+    }
+    check_nested(name, 0)
 }
 
 /// A value of unknown meaning must still be DER, with strings that are what their types say.
@@ -150,7 +173,7 @@ pub(super) fn check_nested(element: Element<'_>, depth: usize) -> Result<(), Mal
     const CONSTRUCTED: u8 = 0x20;
     const MAX_DEPTH: usize = 16;
     if element.tag & CONSTRUCTED == 0 {
-        return super::name::check_string(element).map_err(Malformed::new);
+        return name::check_string(element).map_err(Malformed::new);
     }
     if depth == MAX_DEPTH {
         return Err(Malformed::new("it is nested too deeply"));
@@ -285,6 +308,9 @@ mod tests {
                 "https://a..b/",
                 "https://a:b/",
                 "https://a/%zz",
+                "urn:a[b]",
+                "https://a/[b]",
+                "urn:a#b#c",
             ],
         );
     }
@@ -295,12 +321,18 @@ mod tests {
             GeneralName::parse(Element::parse(der).unwrap()).unwrap().check_syntax().is_ok()
         };
         assert!(check(b"\xa0\x08\x06\x01\x2a\xa0\x03\x0c\x01a") && check(b"\x88\x01\x2a"));
+        assert!(check(b"\xa5\x05\xa1\x03\x0c\x01a") && check(b"\xa3\x02\x30\x00"));
         for der in [
             &b"\xa0\x00"[..],
             b"\xa0\x03\x06\x01\x2a",
             b"\xa0\x08\x06\x01\x2a\xa0\x03\x0c\x01\xe9",
             b"\x88\x00",
             b"\xa5\x01\xff",
+            b"\xa5\x03\x02\x01\x01",
+            b"\xa5\x05\xa1\x03\x02\x01\x01",
+            b"\xa5\x05\xa0\x03\x0c\x01a",
+            b"\xa3\x03\x02\x01\x01",
+            b"\xa0\x0a\x06\x01\x2a\xa0\x05\x0c\x03a\0b",
             b"\xa4\x02\x30\x00",
         ] {
             assert!(!check(der), "{der:?}");

@@ -160,7 +160,17 @@ impl Report {
         for name in known.into_iter().filter(|name| {
             config.database.is_none() && !keyward_device::is_pinned(&config.device_dir(name))
         }) {
-            self.add("keys", [Finding::fault(format!("the record of which device {name:?} is has been removed"), "start the agent only with the device that made the keys, or run `keyward restore`")]);
+            self.add(
+                "keys",
+                [Finding::fault(
+                    format!(
+                        "the record of which device {name:?} is has \
+                been removed"
+                    ),
+                    "start the agent only with the device that made the keys, or run \
+                                 `keyward restore`",
+                )],
+            );
         }
         self.add(
             "keys",

@@ -15,7 +15,8 @@ use super::connection::{Client, Server};
 use super::connection_limit::ConnectionLimit;
 use super::{Addresses, connection, peer};
 
-const TOO_MANY_CONNECTIONS: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
+const TOO_MANY_CONNECTIONS: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: \
+    close\r\nretry-after: 1\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
 
 pub struct Listeners {
     pub(super) socket: UnixListener,

@@ -52,7 +52,8 @@ pub enum StoreError {
     #[error("a name or path is too long for PostgreSQL, which indexes up to about 2,600 bytes")]
     NameTooLong,
     #[error(
-        "the database has format {found}, and this version of keyward knows up to {known}; upgrade keyward"
+        "the database has format {found}, and this version of keyward knows up to {known}; \
+         upgrade keyward"
     )]
     TooNew { found: usize, known: usize },
     #[error("database: {0}")]

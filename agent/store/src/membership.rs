@@ -41,7 +41,8 @@ impl Membership {
 pub fn check_is_not_shared(dir: &Path) -> Result<(), StoreError> {
     if Membership::read(dir)?.is_some_and(|membership| membership.has_joined) {
         return Err(StoreError::Failed(format!(
-            "{MEMBERSHIP_FILE} shows that this directory's data is in PostgreSQL; name that database, or use an empty directory"
+            "{MEMBERSHIP_FILE} shows that this directory's data is in PostgreSQL; name that \
+             database, or use an empty directory"
         )));
     }
     Ok(())

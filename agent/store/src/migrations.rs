@@ -41,7 +41,10 @@ pub fn check_version(found: usize) -> Result<(), StoreError> {
 /// Applies those that are missing, in the caller's transaction.
 pub fn apply(connection: &dyn Connection) -> Result<(), StoreError> {
     let tx = Tx::new(connection);
-    connection.change_schema("CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY, probes BIGINT NOT NULL DEFAULT 0)")?;
+    connection.change_schema(
+        "CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY, \
+        probes BIGINT NOT NULL DEFAULT 0)",
+    )?;
     for (number, sql) in (1_i64..).zip(MIGRATIONS).skip(version(&tx)?) {
         connection.change_schema(sql)?;
         tx.execute("INSERT INTO migrations (version) VALUES ($1)", &[&number])?;

@@ -82,7 +82,8 @@ pub async fn delete(
     let days = match (request.recovery_window_in_days, request.force_delete_without_recovery) {
         (Some(_), Some(true)) => {
             return Err(Error::invalid(
-                "You can't use ForceDeleteWithoutRecovery in conjunction with RecoveryWindowInDays.",
+                "You can't use ForceDeleteWithoutRecovery in conjunction with \
+                 RecoveryWindowInDays.",
             ));
         }
         (None, Some(true)) => Some(0),

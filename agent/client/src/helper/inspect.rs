@@ -103,7 +103,8 @@ fn entry((index, FoundCertificate { certificate, uri, .. }): (usize, &FoundCerti
     let [subject, issuer] =
         [&certificate.subject, &certificate.issuer].map(|name| printable(&name.to_string()));
     format!(
-        "{}) Hex Fingerprint: {fingerprint}\nSubject: {subject}\nIssuer: {issuer}\nSerial Number: {:X}\nURI: {uri}\n\n",
+        "{}) Hex Fingerprint: {fingerprint}\nSubject: {subject}\nIssuer: {issuer}\nSerial Number: \
+         {:X}\nURI: {uri}\n\n",
         index + 1,
         certificate.serial_number()
     )

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
-use keyward_device::{Device, DeviceError, SigningKey};
+use keyward_device::{Device, DeviceError, Devices, SigningKey};
 use keyward_pki::algorithm::KeyAlgorithm;
 use keyward_pki::public_key::PublicKey;
 use keyward_store::audit::checkpoint::{ACTION, Checkpoint};
@@ -76,7 +76,8 @@ impl Checkpoints {
                 Err(DeviceError::KeyMissing(_)) => self.replace_key(head, previous).await?,
                 signed => {
                     let checkpoint = self.log(signed?).await?;
-                    let update = "UPDATE audit_keys SET checkpoint = $1 WHERE device_key_id IS NOT NULL AND agent = $2";
+                    let update = "UPDATE audit_keys SET checkpoint = $1
+                                  WHERE device_key_id IS NOT NULL AND agent = $2";
                     self.core
                         .store
                         .write(move |tx| tx.execute(update, &[&Json(checkpoint), &tx.agent()]))
@@ -100,16 +101,7 @@ impl Checkpoints {
             };
             let checkpoint = self.sign(&key, head, previous).await?;
             let (stored, devices) = (checkpoint.clone(), self.core.keys.devices().clone());
-            self.core.store.write(move |tx| {
-                if let Some(Current { key: old, .. }) = current(tx)? {
-                    tx.execute("UPDATE audit_keys SET device_key_id = NULL, checkpoint = NULL WHERE agent = $1", &[&tx.agent()])?;
-                    let give_up = if devices.named(&old.device).is_ok() { registry::doom } else { registry::forget };
-                    give_up(tx, old.key.id)?;
-                }
-                key.activate(tx)?;
-                let insert = "INSERT INTO audit_keys (public_key, device_key_id, checkpoint, created_at, agent) VALUES ($1, $2, $3, $4, $5)";
-                tx.execute(insert, &[&key.public_key.to_der(), &id.to_string(), &Json(stored), &now, &tx.agent()])
-            }).await?;
+            self.core.store.write(move |tx| install(tx, &key, &stored, &devices, now)).await?;
             Ok::<_, Error>(checkpoint)
         };
         // The key is on record before any line names it.
@@ -189,7 +181,8 @@ pub fn public_keys(tx: &Tx<'_>) -> Result<Vec<(PublicKey, Timestamp)>, StoreErro
 
 /// The keys with which other agents sign their logs.
 pub fn keys_of_others(tx: &Tx<'_>) -> Result<Vec<Held<SigningKey>>, StoreError> {
-    let select = "SELECT device_key_id FROM audit_keys WHERE device_key_id IS NOT NULL AND agent <> $1 ORDER BY created_at";
+    let select = "SELECT device_key_id FROM audit_keys WHERE device_key_id IS NOT NULL
+                  AND agent <> $1 ORDER BY created_at";
     tx.all(select, &[&tx.agent()], |row| SigningKey::load(tx, row.parse("device_key_id")?))
 }
 
@@ -204,13 +197,34 @@ pub fn forget_others(tx: &Tx<'_>) -> Result<(), StoreError> {
 }
 
 fn current(tx: &Tx<'_>) -> Result<Option<Current>, StoreError> {
-    tx.first(
-        "SELECT device_key_id, checkpoint FROM audit_keys WHERE device_key_id IS NOT NULL AND agent = $1", &[&tx.agent()],
-        |row| {
-            Ok(Current {
-                key: SigningKey::load(tx, row.parse("device_key_id")?)?,
-                latest: row.get::<Json<_>>("checkpoint")?.0,
-            })
-        },
-    )
+    let select = "SELECT device_key_id, checkpoint FROM audit_keys
+                  WHERE device_key_id IS NOT NULL AND agent = $1";
+    tx.first(select, &[&tx.agent()], |row| {
+        let key = SigningKey::load(tx, row.parse("device_key_id")?)?;
+        Ok(Current { key, latest: row.get::<Json<_>>("checkpoint")?.0 })
+    })
+}
+
+/// Makes `key` this agent's, and gives up the one before it.
+fn install(
+    tx: &Tx<'_>,
+    key: &SigningKey,
+    first: &Checkpoint,
+    devices: &Devices,
+    now: Timestamp,
+) -> Result<(), StoreError> {
+    if let Some(Current { key: old, .. }) = current(tx)? {
+        let retire = "UPDATE audit_keys SET device_key_id = NULL, checkpoint = NULL
+                      WHERE agent = $1";
+        tx.execute(retire, &[&tx.agent()])?;
+        match devices.named(&old.device) {
+            Ok(_) => registry::doom(tx, old.key.id)?,
+            Err(_) => registry::forget(tx, old.key.id)?,
+        }
+    }
+    key.activate(tx)?;
+    let insert = "INSERT INTO audit_keys (public_key, device_key_id, checkpoint, created_at, agent)
+                  VALUES ($1, $2, $3, $4, $5)";
+    let (der, id) = (key.public_key.to_der(), key.id.to_string());
+    tx.execute(insert, &[&der, &id, &Json(first), &now, &tx.agent()]).map(drop)
 }

@@ -32,9 +32,12 @@ pub struct Restore<'a> {
     pub recovery_secret: Option<&'a RecoverySecret>,
     pub accept_loss: bool,
     pub audit_file_bytes: u64,
-    /// Starts a display of some work, which is then told how much is done, and of how much.
-    pub progress: fn(&'static str) -> Box<dyn FnMut(u64, u64) + Send>,
+    /// Starts a display of the work that it names.
+    pub progress: fn(&'static str) -> Progress,
 }
+
+/// It is told how much is done, and of how much.
+pub type Progress = Box<dyn FnMut(u64, u64) + Send>;
 
 pub struct Report {
     pub recovered_data_keys: u64,
@@ -77,7 +80,8 @@ async fn rekey(restore: &Restore<'_>, store: &Store, devices: &Devices) -> anyho
     if secret.is_none() && !accept_loss {
         ensure!(
             stranded == 0,
-            "no configured device has the key to {stranded} secret(s) or credential(s) in the backup; \
+            "no configured device has the key to {stranded} secret(s) or credential(s) in the \
+             backup; \
              connect its device, or give --recovery-key"
         );
         if let Some(ca) = authorities.first() {

@@ -134,7 +134,8 @@ fn insert_unless_key_is_used(tx: &Tx<'_>, authority: Authority) -> Result<String
 fn key_in_use() -> Error {
     Error::new(
         ErrorKind::Conflict,
-        "the agent already uses that key, perhaps for a CA that is deleted or retained, or is about to destroy it",
+        "the agent already uses that key, perhaps for a CA that is deleted or retained, or is \
+         about to destroy it",
     )
 }
 

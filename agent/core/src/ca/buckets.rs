@@ -30,7 +30,8 @@ impl Buckets {
 pub fn check_name(name: &str) -> Result<(), Error> {
     if !is_bucket_name(name) {
         return Err(Error::invalid(
-            "S3BucketName: must be letters, digits, dots, dashes and underscores, and start and end with a letter or digit",
+            "S3BucketName: must be letters, digits, dots, dashes and underscores, and start and \
+             end with a letter or digit",
         ));
     }
     Ok(())

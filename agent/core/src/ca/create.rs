@@ -88,7 +88,8 @@ impl Authorities {
             (Some(SecurityStandard::FipsLevel2), Some(SecurityStandard::FipsLevel3)) => Ok(wanted),
             (_, declared) if declared == wanted => Ok(wanted),
             (Some(wanted), _) => Err(Error::invalid(format!(
-                "KeyStorageSecurityStandard: the configuration does not say that device {:?} meets {wanted}",
+                "KeyStorageSecurityStandard: the configuration does not say that device {:?} \
+                 meets {wanted}",
                 device.name()
             ))),
         }

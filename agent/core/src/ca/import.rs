@@ -109,7 +109,8 @@ fn check_continues(current: &Certificate, new: &Certificate) -> Result<(), Error
     // OCSP requests name the issuer by a hash of these bytes.
     if current.subject != new.subject {
         return Err(mismatch(
-            "a renewed certificate must keep the CA's subject byte for byte, string types, case and spacing included",
+            "a renewed certificate must keep the CA's subject byte for byte, string types, case \
+             and spacing included",
         ));
     }
     if current.key_identifier().ok() != new.key_identifier().ok() {

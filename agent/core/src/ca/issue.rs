@@ -106,6 +106,12 @@ impl Authorities {
         if !record.alternative_names.is_empty() {
             call.trail.note("names", record.alternative_names.join(", "));
         }
+        // No refusal, since a verifier that trusts this CA directly may not apply its constraints.
+        if let Some(chain) = ca.chain.as_ref().filter(|_| !record.template.is_root())
+            && let Err(fault) = chain.check_policies(&record.der, record.template.is_ca())
+        {
+            call.warn(format!("verifiers will refuse this certificate: {fault}"));
+        }
         Ok(Issued { authority: ca.into_inner(), record })
     }
 
@@ -240,7 +246,8 @@ fn check_state(authority: &Authority, template: &Template, now: Timestamp) -> Re
         Status::Active => match authority.chain.as_ref().map(Chain::not_before) {
             Some(start) if now < start && !is_own_root => Err(invalid_state(
                 &format!(
-                    "The certificate authority cannot issue before {start}, when its certificate and chain become valid"
+                    "The certificate authority cannot issue before {start}, when its certificate \
+                     and chain become valid"
                 ),
                 Status::Active,
             )),

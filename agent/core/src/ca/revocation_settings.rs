@@ -72,7 +72,7 @@ impl Authorities {
         mut wanted: RevocationSettings,
     ) -> Result<RevocationSettings, Error> {
         match &wanted.ocsp {
-            Some(ocsp) if ocsp.enabled => drop(self.ocsp_url(ocsp)?),
+            Some(ocsp) if ocsp.enabled => check_url("OcspCustomCname", &self.ocsp_url(ocsp)?)?,
             Some(ocsp) if *ocsp != OcspSettings::default() => {
                 return Err(only_enabled("OcspConfiguration"));
             }
@@ -178,12 +178,17 @@ impl Authorities {
         } else if crl.cname().is_some() && crl.omits_extension() {
             "CustomCname cannot be combined with OmitExtension"
         } else if !is_url_text(&key) || !buckets::is_key(&key) {
-            "CustomPath: must be a relative path of URL characters, without ? or % and without . or .. segments"
+            "CustomPath: must be a relative path of URL characters, without ? or % and without . \
+             or .. segments"
         } else if key.starts_with("v1/") {
             "CustomPath: the agent keeps /v1/ for its APIs"
         } else {
             crl.bucket.as_deref().map_or(Ok(()), buckets::check_name)?;
-            return if crl.omits_extension() { Ok(()) } else { self.crl_origin(crl).map(drop) };
+            return if crl.omits_extension() {
+                Ok(())
+            } else {
+                check_url("CustomCname", &self.crl_origin(crl)?)
+            };
         };
         Err(Error::invalid(problem))
     }
@@ -220,6 +225,14 @@ impl CrlSettings {
     }
 }
 
+/// For new settings only, so that a CA which has older ones goes on issuing.
+fn check_url(member: &str, url: &str) -> Result<(), Error> {
+    match keyward_pki::syntax::is_uri(url) {
+        true => Ok(()),
+        false => Err(Error::invalid(format!("{member}: {url} would not be a valid URL"))),
+    }
+}
+
 fn is_url_text(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-;/:@&=+$,_.!~*'()".contains(&byte))
 }
@@ -230,7 +243,8 @@ fn is_cname(name: &str) -> bool {
 
 fn no_public_url(what: &str, members: &str) -> Error {
     Error::invalid(format!(
-        "certificates could not name the {what}, since the agent has no public URL; configure listen.public_url, or set {members}"
+        "certificates could not name the {what}, since the agent has no public URL; configure \
+         listen.public_url, or set {members}"
     ))
 }
 

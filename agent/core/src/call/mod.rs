@@ -255,7 +255,8 @@ impl Call {
         let keys = Vec::from_iter(policy.unsupplied_keys(judges)).join(", ");
         if !keys.is_empty() {
             self.warn(format!(
-                "the {what} names condition keys that this agent never supplies to it, which can keep a Deny from applying: {}",
+                "the {what} names condition keys that this agent never supplies to it, which can \
+                 keep a Deny from applying: {}",
                 shortened(&keys, MAX_KEYS_BYTES)
             ));
         }

@@ -33,11 +33,17 @@ pub struct Federation {
     core: Arc<Core>,
     notices: notifications::Notices,
     refusals: subjects::RefusalLimits,
+    validations: trust::Validations,
 }
 
 impl Federation {
     pub(crate) fn new(core: Arc<Core>) -> Self {
-        Self { core, notices: Default::default(), refusals: Default::default() }
+        Self {
+            core,
+            notices: Default::default(),
+            refusals: Default::default(),
+            validations: Default::default(),
+        }
     }
 
     pub fn arn(&self, region: &str, kind: &str, id: &str) -> String {

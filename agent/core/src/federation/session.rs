@@ -75,11 +75,10 @@ impl Federation {
         let (attempt, account) = (request.attempt(None, now), self.core.account.clone());
         let validate =
             move || Trusted::establish(known, &request, now).map(|found| (found, request));
-        let (trusted, request) =
-            match tokio::task::spawn_blocking(validate).await.map_err(Error::internal)? {
-                Ok(found) => found,
-                Err(refusal) => return Err(self.note_refusal(attempt, refusal).await),
-            };
+        let (trusted, request) = match self.validations.run(validate).await? {
+            Ok(found) => found,
+            Err(refusal) => return Err(self.note_refusal(attempt, refusal).await),
+        };
         let trusted = self.core.store.read(move |tx| trusted.with_own_issuers(tx)).await?;
         let caller = Caller::certificate_holder(&request.certificate.subject.to_string());
         Ok((caller, Arc::new(Applicant { account, request, trusted })))

@@ -1,9 +1,13 @@
 //! Whether a presented certificate is trusted: its path, and revocation along it.
+use std::time::Duration;
+
 use jiff::Timestamp;
+use keyward_base::sync::WaitQueue;
 use keyward_pki::certificate::Certificate;
 use keyward_pki::path;
 use keyward_pki::received_crl::ReceivedCrl;
 use keyward_store::{StoreError, Tx};
+use tokio::sync::Semaphore;
 
 use super::anchors::Certificates;
 use super::records::Record;
@@ -25,6 +29,30 @@ pub struct Trusted {
 /// The caller gets AWS's words, and the audit log the exact reason.
 pub fn refusal(message: impl ToString, reason: impl ToString) -> Error {
     Error::denied(message).with_cause(reason)
+}
+
+/// Anybody can send certificates, so only two paths are validated at a time.
+pub struct Validations {
+    running: Semaphore,
+    waiting: WaitQueue<512>,
+}
+
+impl Default for Validations {
+    fn default() -> Self {
+        Self { running: Semaphore::new(2), waiting: WaitQueue::default() }
+    }
+}
+
+impl Validations {
+    pub async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        let running = self.waiting.wait(Duration::from_secs(10), self.running.acquire()).await;
+        let _running =
+            running.ok_or_else(|| Error::throttled("too many certificates are being checked"))?;
+        tokio::task::spawn_blocking(work).await.map_err(Error::internal)
+    }
 }
 
 /// A trust anchor with its certificates.
@@ -121,7 +149,8 @@ impl Trusted {
                 tracing::warn!(
                     crl = record.id,
                     serial = listed.hex_serial(),
-                    "an imported CRL lists a certificate, but was not signed by its issuer, and is ignored"
+                    "an imported CRL lists a certificate, but was not signed by its issuer, and \
+                     is ignored"
                 );
             }
         }

@@ -61,7 +61,9 @@ impl Authenticator {
             let find = move |tx: &Tx<'_>, id: &SignerId| find_signer(tx, &account, id);
             let found = self.store.cached(&self.signers, presented, find).await?;
             let (sealed, caller, signer) = &*found;
-            if matches!(signer, Signer::Session { expires_at, .. } if *expires_at <= self.clock.now()) {
+            if let Signer::Session { expires_at, .. } = signer
+                && *expires_at <= self.clock.now()
+            {
                 return Err(unknown_credentials());
             }
             sealed.check(&self.envelope, &verify).await?;

@@ -90,7 +90,8 @@ impl AccessKey {
     pub fn insert(&self, tx: &Tx<'_>, now: Timestamp) -> Result<(), KeyError> {
         let SealedSecret { id, holder, data_key, sealed } = &self.0;
         data_key.insert(tx)?;
-        let insert = "INSERT INTO access_keys (id, user_id, data_key_id, sealed_secret, created_at) VALUES ($1, $2, $3, $4, $5)";
+        let insert = "INSERT INTO access_keys (id, user_id, data_key_id, sealed_secret,
+                      created_at) VALUES ($1, $2, $3, $4, $5)";
         tx.execute(insert, &[id, holder, &data_key.id, sealed, &now])?;
         Ok(())
     }
@@ -113,8 +114,10 @@ pub fn looks_like_id(text: &str) -> bool {
 }
 
 pub fn list(tx: &Tx<'_>, user_id: &str) -> Result<Vec<Credential>, StoreError> {
-    let select = "SELECT id, 'ACCESS_KEY' AS kind, created_at, NULL AS expires_at FROM access_keys WHERE user_id = $1
-                  UNION ALL SELECT id, 'TOKEN', created_at, expires_at FROM tokens WHERE user_id = $1
+    let select = "SELECT id, 'ACCESS_KEY' AS kind, created_at, NULL AS expires_at
+                  FROM access_keys WHERE user_id = $1
+                  UNION ALL SELECT id, 'TOKEN', created_at, expires_at FROM tokens
+                  WHERE user_id = $1
                   ORDER BY created_at, id";
     tx.all(select, &[&user_id], |row| {
         Ok(Credential {

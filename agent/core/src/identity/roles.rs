@@ -57,8 +57,10 @@ impl Role {
     }
 
     pub fn save(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let upsert = "INSERT INTO roles (id, name, trust_policy, policy, max_session_seconds, created_at) VALUES ($1, $2, $3, $4, $5, $6)
-                      ON CONFLICT (id) DO UPDATE SET trust_policy = $3, policy = $4, max_session_seconds = $5";
+        let upsert = "INSERT INTO roles (id, name, trust_policy, policy, max_session_seconds,
+                      created_at) VALUES ($1, $2, $3, $4, $5, $6)
+                      ON CONFLICT (id) DO UPDATE
+                      SET trust_policy = $3, policy = $4, max_session_seconds = $5";
         tx.execute(
             upsert,
             &[
@@ -105,7 +107,12 @@ impl NamedPolicy {
     }
 
     pub fn save(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        tx.execute("INSERT INTO named_policies (name, policy) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET policy = $2", &[&self.name, &self.policy.text()]).map(drop)
+        tx.execute(
+            "INSERT INTO named_policies (name, policy) VALUES ($1, $2) ON CONFLICT (name)
+                    DO UPDATE SET policy = $2",
+            &[&self.name, &self.policy.text()],
+        )
+        .map(drop)
     }
 
     /// Ends the sessions that it limits, since losing its denials would widen them.

@@ -80,7 +80,8 @@ impl Session {
     pub fn insert(&self, tx: &Tx<'_>) -> Result<(), KeyError> {
         let (grant, SealedSecret { id, data_key, sealed, .. }) = (&self.grant, &self.secret);
         data_key.insert(tx)?;
-        let insert = "INSERT INTO sessions (id, granted, token_hash, data_key_id, sealed_secret, expires_at) VALUES ($1, $2, $3, $4, $5, $6)";
+        let insert = "INSERT INTO sessions (id, granted, token_hash, data_key_id, sealed_secret,
+                      expires_at) VALUES ($1, $2, $3, $4, $5, $6)";
         tx.execute(
             insert,
             &[id, &Json(grant), &self.token_hash.expose(), &data_key.id, sealed, &grant.expires_at],
@@ -107,7 +108,8 @@ impl Session {
 }
 
 pub fn end_all_of(tx: &Tx<'_>, owner: &str) -> Result<(), StoreError> {
-    let delete = "DELETE FROM sessions WHERE id IN (SELECT session_id FROM session_owners WHERE owner = $1) RETURNING data_key_id";
+    let delete = "DELETE FROM sessions WHERE id IN (SELECT session_id FROM session_owners
+                  WHERE owner = $1) RETURNING data_key_id";
     delete_keys(tx, tx.values(delete, &[&owner])?)
 }
 
@@ -122,7 +124,8 @@ pub fn any_expired(tx: &Tx<'_>, now: Timestamp) -> Result<bool, StoreError> {
 }
 
 pub fn remove_expired(tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {
-    let delete = "DELETE FROM sessions WHERE id IN (SELECT id FROM sessions WHERE expires_at <= $1 LIMIT 5000) RETURNING data_key_id";
+    let delete = "DELETE FROM sessions WHERE id IN (SELECT id FROM sessions
+                  WHERE expires_at <= $1 LIMIT 5000) RETURNING data_key_id";
     delete_keys(tx, tx.values(delete, &[&now])?)
 }
 

@@ -93,7 +93,8 @@ impl Token {
     }
 
     pub fn insert(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let insert = "INSERT INTO tokens (id, user_id, access_key_id, session_id, hash, created_at, ttl_seconds, renewable_until)
+        let insert = "INSERT INTO tokens (id, user_id, access_key_id, session_id, hash,
+                      created_at, ttl_seconds, renewable_until)
                       VALUES ($1, $2, $3, $4, $5, $6, $7, $8)";
         let (seconds, until) =
             self.lifetime.map(|lifetime| (lifetime.seconds, lifetime.renewable_until)).unzip();
@@ -116,7 +117,9 @@ impl Token {
 
     /// Pushes out the oldest of the tokens that the same credentials have logged in for.
     pub fn insert_for_login(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let delete = "DELETE FROM tokens WHERE id IN (SELECT id FROM tokens WHERE access_key_id = $1 OR session_id = $2 ORDER BY created_at DESC LIMIT 10 OFFSET $3)";
+        let delete = "DELETE FROM tokens WHERE id IN (SELECT id FROM tokens
+                      WHERE access_key_id = $1 OR session_id = $2 ORDER BY created_at DESC
+                      LIMIT 10 OFFSET $3)";
         let [_, access_key, session] = self.holder_columns();
         tx.execute(delete, &[&access_key, &session, &MAX_LOGINS])?;
         self.insert(tx)

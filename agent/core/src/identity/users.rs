@@ -65,7 +65,8 @@ impl User {
     }
 
     pub fn insert(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let insert = "INSERT INTO users (id, name, policy, tags, unix_uid, unix_gid, created_at) VALUES ($1, $2, $3, $4, $5, $6, $7)";
+        let insert = "INSERT INTO users (id, name, policy, tags, unix_uid, unix_gid, created_at)
+                      VALUES ($1, $2, $3, $4, $5, $6, $7)";
         let policy = self.policy.as_ref().map(Policy::text);
         tx.execute(
             insert,

@@ -9,7 +9,8 @@ use crate::audit::checkpoints;
 use crate::keys::registry::{AnyKey, Held};
 use crate::{Core, Services};
 
-const REMEDY: &str = "agents that share a database must share their tokens, under the same names, and a TPM cannot be shared";
+const REMEDY: &str = "agents that share a database must share their tokens, under the same names, \
+    and a TPM cannot be shared";
 
 /// Does nothing unless the database is shared, and new to this agent.
 pub async fn join(services: &Services) -> anyhow::Result<()> {

@@ -135,7 +135,8 @@ impl Registry {
             .into());
         }
         let (id, device, now) = (KeyId::random(), device.name().to_owned(), self.clock.now());
-        let insert = "INSERT INTO device_keys (id, device, state, created_at, agent) VALUES ($1, $2, 'pending', $3, $4)";
+        let insert = "INSERT INTO device_keys (id, device, state, created_at, agent)
+                      VALUES ($1, $2, 'pending', $3, $4)";
         self.store
             .write(move |tx| tx.execute(insert, &[&id.to_string(), &device, &now, &tx.agent()]))
             .await?;
@@ -300,7 +301,8 @@ fn activate(
     public_key: Option<&PublicKey>,
     blob: &[u8],
 ) -> Result<(), StoreError> {
-    let update = "UPDATE device_keys SET state = 'live', kind = $2, public_key = $3, blob = $4 WHERE id = $1 AND state = 'pending'";
+    let update = "UPDATE device_keys SET state = 'live', kind = $2, public_key = $3, blob = $4
+                  WHERE id = $1 AND state = 'pending'";
     match tx
         .execute(update, &[&id.to_string(), &kind, &public_key.map(PublicKey::to_der), &blob])?
     {

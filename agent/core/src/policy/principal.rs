@@ -68,7 +68,8 @@ impl Principals {
             ("AWS", _) if entry == "*" => self.anyone = true,
             _ if entry.is_empty() || entry.contains(['*', '?']) => {
                 return Err(format!(
-                    "the principal {entry:?} is empty or has a wildcard; use a condition on aws:PrincipalArn"
+                    "the principal {entry:?} is empty or has a wildcard; use a condition on \
+                     aws:PrincipalArn"
                 ));
             }
             ("AWS", None) if is_account(entry) => self.accounts.push(entry.to_owned()),

@@ -70,7 +70,8 @@ impl Item {
         Ok(Error::new(
             ErrorKind::Conflict,
             format!(
-                "this is one version of {}, which has been deleted; {advice}restore it on its own with --name",
+                "this is one version of {}, which has been deleted; {advice}restore it on its own \
+                 with --name",
                 self.name
             ),
         ))

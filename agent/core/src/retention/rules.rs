@@ -176,7 +176,10 @@ fn rule_id(arn: &str) -> Result<&str, Error> {
     arn.and_then(|arn| arn.resource.strip_prefix("rule/"))
         .filter(|id| id.len() == ID_CHARS && id.bytes().all(|byte| byte.is_ascii_alphanumeric()))
         .ok_or_else(|| {
-            Error::invalid("a rule's identifier is 11 letters and digits, and its ARN ends with rule/IDENTIFIER")
+            Error::invalid(
+                "a rule's identifier is 11 letters and digits, and its ARN ends with \
+                            rule/IDENTIFIER",
+            )
         })
 }
 

@@ -102,7 +102,8 @@ impl Secret {
     pub fn require_not_deleted(&self) -> Result<(), Error> {
         match self.deleted_at {
             Some(_) => Err(invalid_request(
-                "You can't perform this operation on the secret because it was marked for deletion.",
+                "You can't perform this operation on the secret because it was marked for \
+                 deletion.",
             )),
             None => Ok(()),
         }
@@ -111,7 +112,8 @@ impl Secret {
     pub fn require_not_replica(&self) -> Result<(), Error> {
         match &self.primary_region {
             Some(region) => Err(invalid_request(format!(
-                "Operation not permitted on a replica secret. Make the call in its primary region, {region}, or promote it."
+                "Operation not permitted on a replica secret. Make the call in its primary \
+                 region, {region}, or promote it."
             ))),
             None => Ok(()),
         }

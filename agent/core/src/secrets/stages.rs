@@ -61,14 +61,16 @@ impl Stages {
                 return Ok(());
             }
             (Some(holder), None, _) => format!(
-                "the label {label} is attached to version {holder}, which RemoveFromVersionId must name"
+                "the label {label} is attached to version {holder}, which RemoveFromVersionId \
+                 must name"
             ),
             (holder, Some(from), _) if holder != Some(from) => {
                 format!("the label {label} is not attached to version {from}")
             }
             (_, _, Some(to)) => return self.attach(label, to),
             (_, _, None) if label == CURRENT => format!(
-                "You can only move staging label {CURRENT} to a different secret version. It can't be completely removed."
+                "You can only move staging label {CURRENT} to a different secret version. It \
+                 can't be completely removed."
             ),
             (_, _, None) => {
                 self.0.remove(label);
@@ -94,7 +96,8 @@ impl Stages {
             return Err(Error::new(
                 ErrorKind::LimitExceeded,
                 format!(
-                    "a secret can have at most {MAX_OWN_LABELS} staging labels besides {CURRENT}, {PREVIOUS} and {PENDING}"
+                    "a secret can have at most {MAX_OWN_LABELS} staging labels besides {CURRENT}, \
+                     {PREVIOUS} and {PENDING}"
                 ),
             ));
         }

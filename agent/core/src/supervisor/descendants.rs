@@ -20,12 +20,19 @@ pub fn kill_all() -> io::Result<()> {
         if children.is_empty() {
             return Err(io::Error::other("/proc does not show them"));
         }
-        for child in &children {
+        let kill = |child: &Pid| {
             // If it leads a group, one signal also stops members that are about to fork.
             killpg(*child, Signal::SIGKILL).ok();
-            kill(*child, Signal::SIGKILL)?;
+            kill(*child, Signal::SIGKILL).map(|()| *child)
+        };
+        let outcomes: Vec<_> = children.iter().map(kill).collect();
+        // One that cannot be killed must not spare the others.
+        if let Some(failure) = outcomes.iter().find_map(|outcome| outcome.err())
+            && outcomes.iter().all(Result::is_err)
+        {
+            return Err(failure.into());
         }
-        for child in children {
+        for child in outcomes.into_iter().flatten() {
             waitpid(child, Some(WaitPidFlag::__WALL))?;
         }
     }

@@ -31,6 +31,8 @@ pub fn run() -> ExitCode {
 
 fn supervise(agent: &UnixStream) -> anyhow::Result<()> {
     keyward_base::hardening::protect_memory()?;
+    // It was started as `/proc/self/exe`.
+    prctl::set_name(c"keyward-superv").context("cannot set its name")?;
     // Away from the agent's terminal, which the program could otherwise type into.
     nix::unistd::setsid().context("cannot start a session")?;
     prctl::set_child_subreaper(true).context("cannot adopt orphans")?;
@@ -49,7 +51,11 @@ fn supervise(agent: &UnixStream) -> anyhow::Result<()> {
 async fn run_job(job: Job, agent: UnixStream) -> anyhow::Result<()> {
     agent.set_nonblocking(true)?;
     let mut agent = tokio::net::UnixStream::from_std(agent)?;
+    // Left at their defaults, these would end the supervisor before it has killed anything.
     let mut terminate = signal(SignalKind::terminate())?;
+    let mut hang_up = signal(SignalKind::hangup())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut quit = signal(SignalKind::quit())?;
 
     let mut command = Command::new(&job.program);
     command.args(&job.arguments).env_clear().envs(job.environment);
@@ -77,6 +83,9 @@ async fn run_job(job: Job, agent: UnixStream) -> anyhow::Result<()> {
         status = finish => status?,
         _ = agent.read_u8() => bail!("it was interrupted"),
         _ = terminate.recv() => bail!("it was interrupted"),
+        _ = hang_up.recv() => bail!("it was interrupted"),
+        _ = interrupt.recv() => bail!("it was interrupted"),
+        _ = quit.recv() => bail!("it was interrupted"),
     };
     ensure!(status.success(), "it ended with {status}");
     Ok(())

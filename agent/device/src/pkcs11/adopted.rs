@@ -35,9 +35,11 @@ pub fn find(pooled: &PooledSession<'_>, key: &SigningKey) -> Result<ObjectHandle
     pooled.cached_handle(key.id, || {
         let handle = search(pooled, &key.blob, key.id)?;
         match check_protection(pooled, handle) {
-            Err(Failure::Final(DeviceError::Unsupported(_))) => Err(DeviceError::Locked(
-                "the key must be sensitive, not extractable, and usable without a PIN for each signature".into(),
-            ).into()),
+            Err(Failure::Final(DeviceError::Unsupported(_))) => {
+                let needs = "the key must be sensitive, not extractable, and usable without a PIN \
+                             for each signature";
+                Err(DeviceError::Locked(needs.into()).into())
+            }
             outcome => outcome.map(|()| handle),
         }
     })

@@ -172,7 +172,8 @@ fn log_in(
     }
     if token.user_pin_final_try() {
         return refuse(
-            "one more wrong PIN would lock it, so none was sent; log in once with the vendor's tool",
+            "one more wrong PIN would lock it, so none was sent; log in once with the vendor's \
+             tool",
         );
     }
     let pin = settings.pin.read()?;

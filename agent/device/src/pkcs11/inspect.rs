@@ -32,7 +32,11 @@ fn examine_token(device: &Token) -> Result<Vec<Finding>, Finding> {
         Finding::fault(error, "install the vendor's library, or correct `module`")
     })?;
     let (slot, token) = device.settings.uri.find_token(&module.context).map_err(|cause| {
-        Finding::fault(cause, "connect the token and let this user reach it, or correct `pkcs11`; `keyward init --list` shows the URIs")
+        Finding::fault(
+            cause,
+            "connect the token and let this user reach it, or correct `pkcs11`; \
+            `keyward init --list` shows the URIs",
+        )
     })?;
     device
         .pinned_serial

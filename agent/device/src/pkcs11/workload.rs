@@ -275,7 +275,8 @@ fn log_in(
     }
     if token.user_pin_locked() || token.user_pin_final_try() {
         bail!(
-            "token {:?} is locked, or one more wrong PIN would lock it; log in once with the vendor's tool",
+            "token {:?} is locked, or one more wrong PIN would lock it; log in once with the \
+             vendor's tool",
             token.label()
         );
     }

@@ -54,7 +54,17 @@ impl TpmSettings {
             path if path.starts_with('/') => format!("device:{path}"),
             other => other.to_owned(),
         };
-        let tcti = tcti.parse().map_err(|_| "expected a path such as /dev/tpmrm0, or a TCTI such as swtpm:host=127.0.0.1,port=2321")?;
+        // The library would drop any other option, and connect to its default address instead.
+        if let Some(("swtpm" | "mssim", options)) = tcti.split_once(':')
+            && !options.split(',').all(|option| {
+                option.is_empty() || option.starts_with("host=") || option.starts_with("port=")
+            })
+        {
+            return Err("a simulator's TCTI takes only host= and port=");
+        }
+        let unknown =
+            "expected a path such as /dev/tpmrm0, or a TCTI such as swtpm:host=127.0.0.1,port=2321";
+        let tcti = tcti.parse().map_err(|_| unknown)?;
         Ok(Self { tcti, owner_password: None, parent_handle: None })
     }
 }
@@ -243,5 +253,18 @@ impl Backend for Tpm {
 
     fn health(&self) -> Result<(), DeviceError> {
         self.with_connection(Connection::check_alive)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_option_that_would_be_dropped_is_refused() {
+        assert!(TpmSettings::new("swtpm:host=127.0.0.1,port=1").is_ok());
+        for tcti in ["swtpm:path=/run/tpm.sock", "mssim:prot=1", "swtpm:port=1,x"] {
+            assert!(TpmSettings::new(tcti).is_err(), "{tcti}");
+        }
     }
 }

@@ -94,7 +94,10 @@ impl FileKey {
                 Some(Self::Ec(curve, EcdsaKeyPair::from_private_key_der(ecdsa(curve).0, der).ok()?))
             })
         };
-        rsa.or_else(ec).context("it is not an RSA key of 2048 bits or more, or an EC key on P-256, P-384 or P-521 (if it is encrypted, PBES2 is needed)")
+        rsa.or_else(ec).context(
+            "it is not an RSA key of 2048 bits or more, or an EC key on \
+            P-256, P-384 or P-521 (if it is encrypted, PBES2 is needed)",
+        )
     }
 }
 

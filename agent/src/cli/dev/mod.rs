@@ -106,7 +106,8 @@ pub fn run(arguments: Arguments, output: Output) -> anyhow::Result<ExitCode> {
             let serve = async {
                 let environment = prepare(&agent, &dir, &socket.path, saved).await?;
                 warn(&format!(
-                    "the device is simulated ({}) and protects nothing; use it for development and tests only",
+                    "the device is simulated ({}) and protects nothing; use it for development \
+                     and tests only",
                     simulator.backend().name()
                 ));
                 match arguments.command.split_first() {

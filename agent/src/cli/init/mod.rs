@@ -82,7 +82,8 @@ pub fn run(arguments: &Arguments, socket: &Path, output: Output) -> anyhow::Resu
     let device = match &found[..] {
         [only] => only,
         [] => bail!(
-            "found no TPM and no initialized token; name one with --module or --tpm, or try `keyward dev`"
+            "found no TPM and no initialized token; name one with --module or --tpm, or try \
+             `keyward dev`"
         ),
         several => bail!(
             "found several devices; pick one with {}",
@@ -196,7 +197,10 @@ impl Arguments {
             lines.push(format!("- Put its PIN in /etc/credstore/{CREDENTIAL}, with mode 0600."));
         }
         lines.push(format!("- Run: keyward doctor --config {path}"));
-        lines.push(format!("- For systemd, copy {drop_in} from /usr/share/keyward/drop-ins/ to /etc/systemd/system/keyward.service.d/."));
+        lines.push(format!(
+            "- For systemd, copy {drop_in} from /usr/share/keyward/drop-ins/ to \
+            /etc/systemd/system/keyward.service.d/."
+        ));
         lines.push(format!(
             "- Run: systemctl enable --now keyward, or keyward serve --config {path}"
         ));

@@ -196,7 +196,13 @@ impl Importer<'_> {
 fn report(summary: &Summary, output: Output) -> anyhow::Result<()> {
     let mut lines =
         vec![format!("Copied {} keys; {} were up to date", summary.copied, summary.up_to_date)];
-    lines.extend(summary.without_data.iter().map(|(path, numbers)| format!("{path}: versions {numbers:?} are deleted on the source; undelete them there and import again to get their data")));
+    lines.extend(summary.without_data.iter().map(|(path, numbers)| {
+        format!(
+            "{path}: versions \
+        {numbers:?} are deleted on the source; undelete them there and import again to get their \
+        data"
+        )
+    }));
     lines.extend(summary.skipped.iter().map(|(path, why)| format!("{path}: {why}")));
     output.print(&json!(summary), || {
         lines.iter().map(|line| keyward_base::text::printable(line) + "\n").collect::<String>()

@@ -135,7 +135,8 @@ fn restore(
         && config.data_dir.metadata()?.uid() != nix::unistd::geteuid().as_raw()
     {
         warn(
-            "if the token keeps its objects in files, as SoftHSM does, give the new ones to the agent's user",
+            "if the token keeps its objects in files, as SoftHSM does, give the new ones to the \
+             agent's user",
         );
     }
 

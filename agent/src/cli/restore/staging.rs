@@ -43,7 +43,8 @@ impl Staging {
             .find(is_taken)
         {
             bail!(
-                "{} already holds data ({name}), and nothing was changed; move the directory aside, or configure another data_dir",
+                "{} already holds data ({name}), and nothing was changed; move the directory \
+                 aside, or configure another data_dir",
                 dir.display()
             );
         }

@@ -118,6 +118,41 @@ fn gather_claims(
     fault.map_err(|cause| cause.to_string())?.map_or(Ok(()), Err)
 }
 
+/// Moves `head` on to `line`. False, and no move, once the last line to check has been reached.
+fn advance(
+    head: &mut Head,
+    line: &[u8],
+    expected: &Expectations,
+    claims: &mut Claims,
+) -> Result<bool, String> {
+    let rebuilt = |seq, source: &dyn std::fmt::Display| {
+        Err(format!("it has been rebuilt: line {seq} is not the one that {source}"))
+    };
+    if expected.known.iter().any(|known| known.seq == head.seq && known.hash != head.hash) {
+        return rebuilt(head.seq, &"was expected");
+    }
+    if expected.last.as_ref().is_some_and(|last| head.seq >= last.seq) {
+        return Ok(false);
+    }
+    *head = head.followed_by(line).map_err(|fault| match link(line) {
+        Some(Link { seq, .. }) if head.seq == 0 && seq > 1 => {
+            format!("line 1: {fault}; if those before line {seq} were archived, use --from {seq}")
+        }
+        _ => format!("line {}: {fault}", head.seq + 1),
+    })?;
+    while let Some((seq, hash, source)) = claims.first().filter(|(seq, ..)| *seq <= head.seq) {
+        if *hash != head.hash {
+            return rebuilt(*seq, source);
+        }
+        claims.pop_first();
+    }
+    Ok(true)
+}
+
+fn link(line: &[u8]) -> Option<Link> {
+    serde_json::from_slice(line).ok()
+}
+
 fn follow_chain(
     segments: &Segments,
     expected: &Expectations,
@@ -131,26 +166,13 @@ fn follow_chain(
     // Line 0 is the start of every chain.
     claims.retain(|(seq, hash, _)| *seq >= first || (first == 1 && *hash != Head::start().hash));
     let stopped = segments.forwards(|line| {
-        let link = || serde_json::from_slice::<Link>(line).ok();
-        let start = || link().filter(|link| link.seq == first).map(|link| Head { seq: first - 1, hash: link.prev });
+        let start = || link(line).filter(|link| link.seq == first);
+        let start = || start().map(|link| Head { seq: first - 1, hash: link.prev });
         let Some(before) = head.take().or_else(start) else { return Continue(()) };
-        let before = head.insert(before);
-        if expected.known.iter().any(|known| known.seq == before.seq && known.hash != before.hash) {
-            return Break(Err(format!("it has been rebuilt: line {} is not the one that was expected", before.seq)));
+        match advance(head.insert(before), line, expected, &mut claims) {
+            Ok(true) => Continue(()),
+            outcome => Break(outcome.map(drop)),
         }
-        if expected.last.as_ref().is_some_and(|last| before.seq >= last.seq) { return Break(Ok(())); }
-        *before = match before.followed_by(line) {
-            Ok(next) => next,
-            Err(fault) => return Break(Err(match link().filter(|link| before.seq == 0 && link.seq > 1) {
-                Some(Link { seq, .. }) => format!("line 1: {fault}; if those before line {seq} were archived, use --from {seq}"),
-                None => format!("line {}: {fault}", before.seq + 1),
-            })),
-        };
-        while let Some((seq, hash, source)) = claims.first().filter(|(seq, ..)| *seq <= before.seq) {
-            if *hash != before.hash { return Break(Err(format!("it has been rebuilt: line {seq} is not the one that {source}"))); }
-            claims.pop_first();
-        }
-        Continue(())
     });
     stopped.map_err(|cause| cause.to_string())?.transpose()?;
     let head = head.ok_or_else(|| format!("it has no line {first}"))?;

@@ -103,7 +103,8 @@ impl Writer {
             self.file.sync_data()?;
             self.file = open_for_append(&self.path)?.into();
             self.length = self.file.metadata()?.len();
-            tracing::warn!(path = ?self.path, "the audit log was moved or replaced; continuing its chain in the new file");
+            tracing::warn!(path = ?self.path, "the audit log was moved or replaced; continuing \
+                its chain in the new file");
         }
         self.path_checked_at = Some(Instant::now());
         Ok(())

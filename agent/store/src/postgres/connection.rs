@@ -182,8 +182,12 @@ impl Connection for Postgres {
 
     fn begin_writing(&self) -> Result<(), StoreError> {
         // An agent that freezes here must not hold up the others for long.
-        self.begin("BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '5s'")?;
-        let take_turn = "UPDATE deployment SET generation = $2 WHERE id = $1 RETURNING (SELECT max(version) FROM migrations)";
+        self.begin(
+            "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL \
+                    idle_in_transaction_session_timeout = '5s'",
+        )?;
+        let take_turn = "UPDATE deployment SET generation = $2 WHERE id = $1
+                         RETURNING (SELECT max(version) FROM migrations)";
         // Not a count, which would repeat after a failover that loses commits.
         let generation = i64::from_ne_bytes(random::bytes());
         let version: Option<u32> =

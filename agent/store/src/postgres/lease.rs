@@ -73,12 +73,16 @@ impl Lease {
     }
 
     async fn lock_id(&self, client: &Client) -> Result<(), StoreError> {
-        let lock = "SELECT pg_try_advisory_lock(hashtextextended($1, 0)), set_config('idle_session_timeout', '7s', false)";
+        let lock = "SELECT pg_try_advisory_lock(hashtextextended($1, 0)),
+                    set_config('idle_session_timeout', '7s', false)";
         let is_ours = within(RENEWAL_LIMIT, async {
             Ok(client.query_one(lock, &[&self.agent]).await?.try_get::<_, bool>(0)?)
         });
         is_ours.await?.then_some(()).ok_or_else(|| {
-            StoreError::Failed(format!("another agent is running with a copy of this {MEMBERSHIP_FILE}; each needs a data directory of its own"))
+            StoreError::Failed(format!(
+                "another agent is running with a copy of this \
+                {MEMBERSHIP_FILE}; each needs a data directory of its own"
+            ))
         })
     }
 }

@@ -188,6 +188,7 @@ fn fitting_membership(
 
 fn another_deployment() -> StoreError {
     StoreError::failed(
-        "it is not the one that this data directory belongs to; name that one, or use an empty directory",
+        "it is not the one that this data directory belongs to; name that one, or use an empty \
+         directory",
     )
 }

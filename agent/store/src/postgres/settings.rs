@@ -21,8 +21,10 @@ const PATIENCE: Duration = Duration::from_secs(5);
 const OLDEST_VERSION: i32 = 14;
 /// Every query has an index, which a plan made while its table was small must use too.
 const SESSION: &str = "SET enable_seqscan = off; SET jit = off; SET client_min_messages = error;
-    SET lock_timeout = '10s'; SET statement_timeout = '10min'; SET idle_in_transaction_session_timeout = '10min';
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+    SET lock_timeout = '10s'; SET statement_timeout = '10min';
+    SET idle_in_transaction_session_timeout = '10min';
+    SELECT set_config('synchronous_commit', 'on', false)
+    WHERE current_setting('synchronous_commit') = 'off'";
 
 type ReadPassword = dyn Fn() -> Result<SecretBytes, String> + Send + Sync;
 
@@ -111,10 +113,16 @@ impl PostgresSettings {
     pub(super) async fn connect(&self) -> Result<Client, StoreError> {
         within(PATIENCE, async {
             let client = self.log_in().await?;
-            let facts = "SELECT current_setting('server_version_num')::int / 10000, current_setting('server_encoding')";
+            let facts = "SELECT current_setting('server_version_num')::int / 10000,
+                         current_setting('server_encoding')";
             let facts = client.query_one(facts, &[]).await?;
-            if facts.try_get::<_, i32>(0)? < OLDEST_VERSION || facts.try_get::<_, &str>(1)? != "UTF8" {
-                return Err(StoreError::Failed(format!("it must be in UTF8, on PostgreSQL {OLDEST_VERSION} or later")));
+            if facts.try_get::<_, i32>(0)? < OLDEST_VERSION
+                || facts.try_get::<_, &str>(1)? != "UTF8"
+            {
+                return Err(StoreError::Failed(format!(
+                    "it must be in UTF8, on PostgreSQL \
+                    {OLDEST_VERSION} or later"
+                )));
             }
             client.batch_execute(SESSION).await?;
             Ok(client)
@@ -187,7 +195,10 @@ mod tests {
     use super::*;
 
     fn parse(url: &str) -> Result<PostgresSettings, String> {
-        PostgresSettings::parse(url, Path::new("/"), |_| {
+        PostgresSettings::parse(url, Path::new("/"), |root| {
+            if let Some(root) = root {
+                anyhow::bail!("cannot read {}", root.display());
+            }
             let nobody = rustls::RootCertStore::empty();
             let provider = rustls::crypto::aws_lc_rs::default_provider().into();
             let builder = ClientConfig::builder_with_provider(provider);

@@ -32,8 +32,11 @@ pub fn open(dir: &Path) -> Result<Sqlite, StoreError> {
     migrations::check_is_known(&connection)?;
     // `secure_delete` overwrites removed rows: a TPM key's only copy is such a row.
     // Writes wait for a checkpoint, so rarer ones lengthen the p99. A larger page cache is no faster.
-    connection.configure("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON;
-         PRAGMA temp_store = MEMORY; PRAGMA wal_autocheckpoint = 2000;")?;
+    connection.configure(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA \
+        foreign_keys = ON; PRAGMA secure_delete = ON;
+         PRAGMA temp_store = MEMORY; PRAGMA wal_autocheckpoint = 2000;",
+    )?;
     connection.begin_writing()?;
     migrations::apply(&connection)?;
     connection.commit()?;
@@ -56,7 +59,8 @@ pub fn check_is_unused(dir: &Path, missing: &str) -> Result<(), StoreError> {
         .find(|name| dir.join(name).metadata().is_ok_and(|file| file.len() > 0))
     {
         Some(trace) => Err(StoreError::Failed(format!(
-            "{missing} is missing, though {trace} shows that there was one; restore it, or use an empty directory"
+            "{missing} is missing, though {trace} shows that there was one; restore it, or use an \
+             empty directory"
         ))),
         None => Ok(()),
     }

@@ -1,4 +1,4 @@
-"""A repeated token makes nothing new, for one caller and for five minutes."""
+"""A repeated token makes nothing new. The core's own tests cover for whom, and for how long."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,19 +9,11 @@ from harness.pki import Ca
 from harness.processes import wait_for
 
 
-def test_a_token_belongs_to_one_caller_and_one_ca(token_agent):
-    ca, other = Ca(token_agent).activate(), Ca(token_agent).activate()
-    key = token_agent.create_user("second", {"Effect": "Allow", "Action": "*", "Resource": "*"})
-    token = {"IdempotencyToken": "t" * 36}
+def test_a_repeat_gets_the_first_certificate(token_agent):
+    ca, token = Ca(token_agent).activate(), {"IdempotencyToken": "t" * 36}
     first = ca.request(**token)
     assert ca.request(Validity=pki.days(1), **token) == first
-    different = [
-        first,
-        ca.request(IdempotencyToken="another"),
-        ca.request(client=token_agent.client("acm-pca", key), **token),
-        other.request(**token),
-    ]
-    assert len({pki.serial(issued) for issued in different}) == 4
+    assert ca.request(IdempotencyToken="another") != first
 
 
 def test_a_creation_token_belongs_to_one_region(token_agent):
@@ -35,22 +27,6 @@ def test_a_refused_request_does_not_use_up_its_token(token_agent):
     with refused("MalformedCSRException"):
         ca.request(b"nonsense", IdempotencyToken="retry")
     pki.assert_verifies(ca.issue(IdempotencyToken="retry"))
-
-
-def test_a_token_lasts_five_minutes_from_its_first_use(scratch):
-    def results():
-        return ca.request(IdempotencyToken="t"), Ca(agent, IdempotencyToken="t").arn
-
-    with DevAgent(scratch) as agent:
-        ca = Ca(agent).activate()
-        first = results()
-        agent.advance_clock(240)
-        assert results() == first
-        agent.advance_clock(61)
-        second = results()
-        assert second[0] != first[0]
-        assert second[1] != first[1]
-        assert results() == second
 
 
 def test_concurrent_twins_get_one_certificate(token_agent):

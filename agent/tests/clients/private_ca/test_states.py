@@ -1,8 +1,7 @@
-"""What each state allows, and how a CA moves between them."""
+"""How a CA's state looks to a client. The core's own tests try every operation in every state."""
 
 from datetime import timedelta
 
-import pytest
 from cryptography import x509
 from cryptography.x509.oid import SubjectInformationAccessOID
 
@@ -11,107 +10,46 @@ from harness.agent import DAY, DevAgent
 from harness.errors import refused
 from harness.pki import Ca
 
-STATES = PENDING, ACTIVE, DISABLED, EXPIRED, DELETED = (
-    "PENDING_CERTIFICATE",
-    "ACTIVE",
-    "DISABLED",
-    "EXPIRED",
-    "DELETED",
-)
-LIVING = {PENDING, ACTIVE, DISABLED, EXPIRED}
-SERVING = {ACTIVE, DISABLED}
 TAGS = [{"Key": "team", "Value": "a"}]
 REPORT = {"S3BucketName": "reports", "AuditReportResponseFormat": "JSON"}
 # Terraform matches these.
-MESSAGES = {
-    "issue": "The certificate authority is not in a valid state for issuing certificates",
-    "update": "The certificate authority must be in the ACTIVE or DISABLED state to be updated",
-}
-OPERATIONS = {
-    "get_csr": (LIVING, Ca.csr),
-    "get_own_certificate": (LIVING - {PENDING}, Ca.certificate),
-    "get_certificate": (
-        LIVING,
-        lambda ca: ca.call("get_certificate", CertificateArn=ca.issued["CertificateArn"]),
-    ),
-    "issue": ({ACTIVE}, lambda ca: ca.issue(Validity=pki.days(1))),
-    "sign_own_root": ({PENDING, ACTIVE, EXPIRED}, lambda ca: ca.issue(ca.own, pki.ROOT_TEMPLATE)),
-    "import": (LIVING, lambda ca: ca.install(ca.renewal["Certificate"])),
-    "revoke": (SERVING, lambda ca: ca.revoke(ca.issued)),
-    "report": (SERVING, lambda ca: ca.call("create_certificate_authority_audit_report", **REPORT)),
-    "update": (SERVING, lambda ca: ca.update(Status=ACTIVE)),
-    "delete": (set(STATES) - {ACTIVE}, Ca.delete),
-    "restore": ({DELETED}, lambda ca: ca.call("restore_certificate_authority")),
-    "tag": (LIVING, lambda ca: ca.call("tag_certificate_authority", Tags=TAGS)),
-    "untag": (LIVING, lambda ca: ca.call("untag_certificate_authority", Tags=TAGS)),
-}
+CANNOT_ISSUE = "The certificate authority is not in a valid state for issuing certificates"
+CANNOT_UPDATE = "The certificate authority must be in the ACTIVE or DISABLED state to be updated"
 
 
-@pytest.fixture(scope="module")
-def clocked(module_scratch):
-    """Its clock only moves forwards, so each test makes its own CAs."""
-    with DevAgent(module_scratch / "clocked") as running:
-        yield running
+def test_a_ca_goes_through_every_state(scratch):
+    with DevAgent(scratch) as agent:
+        ca = Ca(agent, **pki.with_crl())
+        assert (ca.status(), ca.fetch_crl()[0]) == ("PENDING_CERTIFICATE", 404)
+        issued = ca.activate(lifetime=2).issue(Validity=pki.days(1))
+        assert (ca.status(), ca.fetch_crl()[0]) == ("ACTIVE", 200)
+        for act in (ca.delete, lambda: ca.call("restore_certificate_authority")):
+            with refused("InvalidStateException"):
+                act()
+        assert (ca.update(Status="DISABLED").status(), ca.fetch_crl()[0]) == ("DISABLED", 200)
 
+        deleted = ca.delete().describe()
+        assert (deleted["Status"], ca.fetch_crl()[0]) == ("DELETED", 404)
+        assert deleted["RestorableUntil"] - deleted["LastStateChangeAt"] == timedelta(days=30)
+        for act, message in [
+            (ca.csr, ""),
+            (ca.certificate, ""),
+            (lambda: ca.call("get_certificate", CertificateArn=issued["CertificateArn"]), ""),
+            (lambda: ca.issue(Validity=pki.days(1)), CANNOT_ISSUE),
+            (lambda: ca.install(issued["CertificateChain"]), ""),
+            (lambda: ca.revoke(issued), ""),
+            (lambda: ca.call("create_certificate_authority_audit_report", **REPORT), ""),
+            (lambda: ca.update(Status="ACTIVE"), CANNOT_UPDATE),
+            (lambda: ca.call("tag_certificate_authority", Tags=TAGS), ""),
+            (lambda: ca.call("untag_certificate_authority", Tags=TAGS), ""),
+        ]:
+            with refused("InvalidStateException", message):
+                act()
 
-def ca_in(agent, state):
-    ca = Ca(agent, **pki.with_crl())
-    ca.own = ca.csr()
-    ca.issued = ca.renewal = ca.issue(ca.own, pki.ROOT_TEMPLATE, Validity=pki.days(100))
-    if state != PENDING:
-        ca.issued = ca.activate(lifetime=2).issue(Validity=pki.days(1))
-    if state in (DISABLED, DELETED):
-        ca.update(Status=DISABLED)
-    if state == DELETED:
-        ca.delete()
-    if state == EXPIRED:
         agent.advance_clock(3 * DAY)
-    assert ca.status() == state
-    return ca
-
-
-@pytest.mark.parametrize("state", STATES)
-@pytest.mark.parametrize("operation", OPERATIONS)
-def test_an_operation_works_only_in_its_states(clocked, operation, state):
-    allowed, act = OPERATIONS[operation]
-    ca = ca_in(clocked, state)
-    expected = state
-    if state in allowed:
-        act(ca)
-        expected = {
-            "import": DISABLED if state == DISABLED else ACTIVE,
-            "update": ACTIVE,
-            "delete": DELETED,
-            "restore": DISABLED,
-        }.get(operation, state)
-    else:
-        with refused("InvalidStateException", MESSAGES.get(operation, "")):
-            act(ca)
-    assert ca.status() == expected
-
-
-@pytest.mark.parametrize("state", STATES)
-def test_only_an_active_or_disabled_ca_has_a_crl(clocked, state):
-    assert ca_in(clocked, state).fetch_crl()[0] == (200 if state in SERVING else 404)
-
-
-@pytest.mark.parametrize("state", [PENDING, DISABLED, EXPIRED])
-def test_a_restore_returns_to_the_state_before_deletion(clocked, state):
-    ca = ca_in(clocked, state).delete()
-    deleted = ca.describe()
-    assert deleted["RestorableUntil"] - deleted["LastStateChangeAt"] == timedelta(days=30)
-    ca.call("restore_certificate_authority")
-    assert ca.status() == state
-    assert "RestorableUntil" not in ca.describe()
-
-
-def test_being_disabled_is_remembered_through_expiry_and_deletion(clocked):
-    ca = ca_in(clocked, DELETED)
-    clocked.advance_clock(3 * DAY)
-    assert ca.status() == DELETED
-    ca.call("restore_certificate_authority")
-    assert ca.status() == EXPIRED
-    assert ca.activate().status() == DISABLED
+        ca.call("restore_certificate_authority")
+        assert (ca.status(), ca.fetch_crl()[0]) == ("EXPIRED", 404)
+        assert "RestorableUntil" not in ca.describe()
 
 
 def test_a_description_repeats_the_request_and_the_certificate(token_agent):

@@ -309,7 +309,9 @@ def test_what_is_open_says_nothing_of_other_resources(token_agent, world):
 
 def test_every_route_that_is_served_is_listed():
     """A Rust test keeps the table in the manual equal to the agent's own."""
-    served = re.findall(r"^\| `(.*?)` \|", (REPOSITORY / "docs/actions.md").read_text(), re.MULTILINE)
+    served = re.findall(
+        r"^\| `(.*?)` \|", (REPOSITORY / "docs/actions.md").read_text(), re.MULTILINE
+    )
     listed = [*ROUTES, *ABOUT_ONESELF, LOGIN, *PUBLIC]
 
     def is_listed(route):

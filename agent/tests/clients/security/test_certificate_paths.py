@@ -180,3 +180,25 @@ def test_an_import_follows_certificate_policies(token_agent):
         with refused("CertificateMismatchException", text):
             ca.install(parent.certify(ca, extensions), parent.chain)
     assert ca.install(parent.certify(ca, [policies(GOLD)]), parent.chain).status() == "ACTIVE"
+
+
+def test_issuing_warns_of_a_certificate_that_lacks_a_required_policy(token_agent):
+    parent = OutsideCa(parent=OutsideCa(), extensions=[policies(GOLD), EXPLICIT])
+    ca = Ca(token_agent, "SUBORDINATE")
+    ca.install(parent.certify(ca, [policies(GOLD)]), parent.chain)
+
+    def warning(**members):
+        reply = ca.request(kind="EndEntityCertificate_APIPassthrough", **members)
+        return reply["ResponseMetadata"]["HTTPHeaders"].get("x-keyward-warning")
+
+    assert "requires an explicit certificate policy" in warning()
+    gold = {"Extensions": {"CertificatePolicies": [{"CertPolicyId": GOLD}]}}
+    assert warning(ApiPassthrough=gold) is None
+
+
+@pytest.mark.parametrize("member", ["CustomCname", "OcspCustomCname"])
+def test_a_malformed_host_for_revocation_is_refused(ca, member):
+    table = "CrlConfiguration" if member == "CustomCname" else "OcspConfiguration"
+    settings = {table: {"Enabled": True, member: "a..example"}}
+    with refused("InvalidArgsException", "would not be a valid URL"):
+        ca.call("update_certificate_authority", RevocationConfiguration=settings)

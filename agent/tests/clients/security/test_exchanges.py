@@ -147,3 +147,29 @@ def test_a_restored_backup_has_the_credentials_and_expiries_of_its_time(scratch)
     with restored:
         assert restored.cli_json("user", "show", name) == then
         assert restored.client("sts", keys).get_caller_identity()["Arn"] == then["Arn"]
+
+
+@pytest.mark.parametrize("by", ["ARN", "tag"])
+def test_a_replica_is_checked_as_it_is_stored_whatever_the_message_says(token_agent, by):
+    name = f"replica-{by}"
+    message = {"Link": name, "Name": name, "Suffix": "abcdef", "PrimaryRegion": AWAY, "Revision": 1}
+    message |= {
+        "Tags": [{"Key": "held", "Value": "yes"}],
+        "Stages": {},
+        "Versions": [],
+        "Values": [],
+    }
+    Raw(token_agent)("Keyward.PutReplica", message)
+    denial = {"Effect": "Deny", "Action": "keyward:*", "Resource": "*"} | {
+        "ARN": {"Resource": f"arn:aws:secretsmanager:*:*:secret:{name}-abcdef"},
+        "tag": {"Condition": {"StringEquals": {"aws:ResourceTag/held": "yes"}}},
+    }[by]
+    peer, _ = user(token_agent, allow(["keyward:PutReplica", "keyward:DeleteReplica"]), denial)
+    token = token_agent.cli_json("user", "token", peer)["Token"]
+    changed = message | {"Suffix": "zzzzzz", "Revision": 2, "Tags": [], "Description": "changed"}
+    with Raw(token_agent, token_agent.url, token) as call:
+        assert "not authorized" in str(call.attempt("Keyward.PutReplica", changed))
+        removal = {"Link": name, "Name": name}
+        assert "not authorized" in str(call.attempt("Keyward.DeleteReplica", removal))
+        call("Keyward.PutReplica", changed | {"Link": f"{name}-2", "Name": f"{name}-2"})
+    assert "Description" not in token_agent.client("secretsmanager").describe_secret(SecretId=name)

@@ -84,7 +84,9 @@ def test_a_function_without_a_user_gets_no_capabilities_either(scratch):
         assert f"CapEff:\t{'0' * 16}" in (out / "status").read_text()
 
 
-@pytest.mark.parametrize("end", ["exit", "time limit", "cancellation", "SIGTERM", "SIGKILL"])
+@pytest.mark.parametrize(
+    "end", ["exit", "time limit", "cancellation", "SIGTERM", "SIGKILL", "HUP", "INT", "QUIT"]
+)
 def test_nothing_that_a_function_starts_outlives_it_or_the_agent(scratch, end):
     limit = "timeout_seconds = 3" if end == "time limit" else ""
     with running_function(scratch, f'user = "nobody"\n{limit}') as (secret, out):
@@ -97,4 +99,8 @@ def test_nothing_that_a_function_starts_outlives_it_or_the_agent(scratch, end):
         elif end.startswith("SIG"):
             run(*AS_ROOT, "sh", "-c", f"kill -{int(signal.Signals[end])} $(cat {out}/agent)")
             secret.agent.process.wait(60)
+        elif end.isupper():
+            status = (out / "status").read_text()
+            supervisor = status.partition("PPid:")[2].split()[0]
+            run(*AS_ROOT, "sh", "-c", f"kill -{end} {supervisor}")
         wait_for(lambda: not any(map(is_running, pids)), "the function's processes to end", 20)

@@ -88,7 +88,11 @@ impl Fields {
             ));
         }
         if schema.has_path && parameters.contains_key("path") {
-            warnings.push("Endpoint replaced the value of these parameters with the values captured from the endpoint's path: [path]".into());
+            warnings.push(
+                "Endpoint replaced the value of these parameters with the values \
+                           captured from the endpoint's path: [path]"
+                    .into(),
+            );
         }
         Ok(Self { values, warnings })
     }

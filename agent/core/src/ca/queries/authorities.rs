@@ -20,7 +20,8 @@ impl Authority {
     /// `None` unless it exists, and is neither disabled, deleted nor without its key.
     pub fn attributes_if_enabled(tx: &Tx<'_>, id: &str) -> Result<Option<Attributes>, StoreError> {
         let select = "SELECT tags, policy FROM authorities
-                      WHERE id = $1 AND is_retained = 0 AND disabled = 0 AND is_key_lost = 0 AND restorable_until IS NULL";
+                      WHERE id = $1 AND is_retained = 0 AND disabled = 0 AND is_key_lost = 0
+                      AND restorable_until IS NULL";
         tx.first(select, &[&id], |row| {
             let tags = row.get::<Json<_>>("tags")?.0;
             Ok(Attributes { tags, policy: read_policy(row)?, ..Attributes::default() })
@@ -36,7 +37,8 @@ impl Authority {
         now: Timestamp,
     ) -> Result<Vec<Self>, StoreError> {
         let select = "SELECT * FROM authorities
-                      WHERE region = $1 AND is_retained = 0 AND (created_at, id) > ($2, $3) AND (restorable_until IS NULL OR restorable_until > $4)
+                      WHERE region = $1 AND is_retained = 0 AND (created_at, id) > ($2, $3)
+                      AND (restorable_until IS NULL OR restorable_until > $4)
                       ORDER BY created_at, id LIMIT $5";
         tx.all(select, &[&region, &after.0, &after.1, &now, &limit], |row| Self::read(tx, row))
     }
@@ -49,7 +51,8 @@ impl Authority {
     }
 
     pub fn set_key_lost(tx: &Tx<'_>, key: KeyId, is_lost: bool) -> Result<bool, StoreError> {
-        let update = "UPDATE authorities SET is_key_lost = $2 WHERE device_key_id = $1 AND is_key_lost <> $2";
+        let update = "UPDATE authorities SET is_key_lost = $2 WHERE device_key_id = $1
+                      AND is_key_lost <> $2";
         Ok(tx.execute(update, &[&key.to_string(), &is_lost])? > 0)
     }
 
@@ -71,7 +74,8 @@ impl Authority {
 
     pub fn insert(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
         self.key.key.activate(tx)?;
-        let insert = "INSERT INTO authorities (id, region, device_key_id, settings, revocation, tags, csr, disabled, created_at, changed_at)
+        let insert = "INSERT INTO authorities (id, region, device_key_id, settings, revocation,
+                      tags, csr, disabled, created_at, changed_at)
                       VALUES ($1, $2, $3, $4, $5, $6, $7, 0, $8, $8)";
         let (settings, revocation, tags) =
             (Json(&self.settings), Json(&self.revocation), Json(&self.tags));
@@ -93,7 +97,9 @@ impl Authority {
 
     /// Saves a change of state or configuration, which its CRL must follow.
     pub fn save(&self, tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {
-        let update = "UPDATE authorities SET revocation = $2, chain = $3, disabled = $4, restorable_until = $5, changed_at = $6 WHERE id = $1";
+        let update = "UPDATE authorities
+                      SET revocation = $2, chain = $3, disabled = $4, restorable_until = $5,
+                      changed_at = $6 WHERE id = $1";
         let chain = self.chain.as_ref().map(Chain::to_pem);
         tx.execute(
             update,

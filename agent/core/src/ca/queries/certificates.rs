@@ -50,7 +50,8 @@ pub fn insert(
     search_names: &BTreeSet<String>,
 ) -> Result<Recorded, StoreError> {
     let insert = "INSERT INTO certificates
-                  (authority_id, serial, template, subject, alternative_names, not_before, not_after, issued_at, requested_by, der, crl_id)
+                  (authority_id, serial, template, subject, alternative_names, not_before,
+                  not_after, issued_at, requested_by, der, crl_id)
                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)";
     let Record {
         serial,
@@ -108,7 +109,8 @@ pub fn page(
     after: &Position,
     limit: u32,
 ) -> Result<Vec<Recorded>, StoreError> {
-    let select = "SELECT * FROM certificates WHERE authority_id = $1 AND (issued_at, serial) > ($2, $3) ORDER BY issued_at, serial LIMIT $4";
+    let select = "SELECT * FROM certificates WHERE authority_id = $1
+                  AND (issued_at, serial) > ($2, $3) ORDER BY issued_at, serial LIMIT $4";
     tx.all(select, &[&authority_id, &after.0, &after.1, &limit], read)
 }
 
@@ -118,7 +120,8 @@ pub fn revoke(
     serial: Serial,
     revocation: Revocation,
 ) -> Result<(), StoreError> {
-    let update = "UPDATE certificates SET revoked_at = $3, revocation_reason = $4 WHERE authority_id = $1 AND serial = $2";
+    let update = "UPDATE certificates SET revoked_at = $3, revocation_reason = $4
+                  WHERE authority_id = $1 AND serial = $2";
     tx.execute(
         update,
         &[&authority_id, &serial.to_string(), &revocation.at, &revocation.reason.name()],
@@ -132,7 +135,11 @@ pub fn revoke(
 }
 
 pub fn issuer_id(tx: &Tx<'_>, serial: &str) -> Result<Option<String>, StoreError> {
-    tx.value("SELECT authority_id FROM certificates WHERE authority_id IN (SELECT id FROM authorities) AND serial = $1", &[&serial])
+    tx.value(
+        "SELECT authority_id FROM certificates WHERE authority_id IN (SELECT id
+              FROM authorities) AND serial = $1",
+        &[&serial],
+    )
 }
 
 /// By serial alone, which is random: one certificate can have several valid ECDSA signatures.
@@ -153,7 +160,8 @@ pub fn revoked(
     since: Timestamp,
 ) -> Result<Vec<(Serial, Revocation)>, StoreError> {
     let select = "SELECT serial, revoked_at, revocation_reason FROM certificates
-                  WHERE authority_id = $1 AND revoked_at IS NOT NULL AND not_after >= $2 AND (crl_id = $3 OR $3 IS NULL)";
+                  WHERE authority_id = $1 AND revoked_at IS NOT NULL AND not_after >= $2
+                  AND (crl_id = $3 OR $3 IS NULL)";
     tx.all(select, &[&authority_id, &since, &partition], |row| {
         Ok((row.parse("serial")?, read_revocation(row)?))
     })

@@ -29,7 +29,8 @@ pub struct Signed {
 
 /// From now on the CA has a CRL. Certificates point to it, so it is kept up even if disabled later.
 pub fn start(tx: &Tx<'_>, authority_id: &str, settings: &CrlSettings) -> Result<(), StoreError> {
-    let insert = "INSERT INTO crl_schedule (id, authority_id, members, settings, revision, signed_revision) VALUES ($1, $1, 0, $2, 0, 0)
+    let insert = "INSERT INTO crl_schedule (id, authority_id, members, settings, revision,
+                  signed_revision) VALUES ($1, $1, 0, $2, 0, 0)
                   ON CONFLICT (id) DO UPDATE SET settings = $2";
     tx.execute(insert, &[&authority_id, &Json(settings)]).map(drop)
 }
@@ -45,7 +46,8 @@ pub fn mark_changed(tx: &Tx<'_>, authority_id: &str) -> Result<(), StoreError> {
 /// The complete CRL, and the certificate's partition.
 pub fn mark_revoked(tx: &Tx<'_>, authority_id: &str, serial: &str) -> Result<(), StoreError> {
     let update = "UPDATE crl_schedule SET revision = revision + 1, due_at = 0
-                  WHERE id IN ($1, (SELECT crl_id FROM certificates WHERE authority_id = $1 AND serial = $2))";
+                  WHERE id IN ($1, (SELECT crl_id FROM certificates WHERE authority_id = $1
+                  AND serial = $2))";
     tx.execute(update, &[&authority_id, &serial]).map(drop)
 }
 
@@ -56,7 +58,8 @@ pub fn open_partition(
     settings: &CrlSettings,
     folder: &str,
 ) -> Result<Option<String>, StoreError> {
-    let select = "SELECT id FROM crl_schedule WHERE authority_id = $1 AND members < $2 AND settings = $3 AND url = $4 || id || '.crl'";
+    let select = "SELECT id FROM crl_schedule WHERE authority_id = $1 AND members < $2
+                  AND settings = $3 AND url = $4 || id || '.crl'";
     tx.value(select, &[&authority_id, &PARTITION_SIZE, &Json(settings), &folder])
 }
 
@@ -66,7 +69,8 @@ pub fn start_partition(
     settings: &CrlSettings,
     folder: &str,
 ) -> Result<String, StoreError> {
-    let insert = "INSERT INTO crl_schedule (id, authority_id, url, members, settings, revision, signed_revision, due_at)
+    let insert = "INSERT INTO crl_schedule (id, authority_id, url, members, settings, revision,
+                  signed_revision, due_at)
                   VALUES ($1, $2, $3 || $1 || '.crl', 0, $4, 1, 0, 0)";
     let id = keyward_base::random::uuid();
     tx.execute(insert, &[&id, &authority_id, &folder, &Json(settings)]).map(|_| id)
@@ -124,7 +128,8 @@ pub fn schedule(tx: &Tx<'_>, id: &str) -> Result<Option<Schedule>, StoreError> {
 
 /// The earliest nextUpdate of a CA's CRLs. Each is renewed halfway there.
 pub fn first_to_end(tx: &Tx<'_>, authority_id: &str) -> Result<Option<Timestamp>, StoreError> {
-    let select = "SELECT min(2 * renew_at - signed_at) FROM crl_schedule JOIN crls USING (id) WHERE authority_id = $1";
+    let select = "SELECT min(2 * renew_at - signed_at) FROM crl_schedule JOIN crls USING (id)
+                  WHERE authority_id = $1";
     tx.value(select, &[&authority_id]).map(Option::flatten)
 }
 

@@ -39,7 +39,8 @@ impl Idempotency {
 
     pub fn earlier_result(&self, tx: &Tx<'_>) -> Result<Option<String>, StoreError> {
         let Some(token) = &self.token else { return Ok(None) };
-        let select = "SELECT result FROM idempotency_tokens WHERE caller = $1 AND scope = $2 AND token = $3 AND expires_at > $4";
+        let select = "SELECT result FROM idempotency_tokens WHERE caller = $1 AND scope = $2
+                      AND token = $3 AND expires_at > $4";
         tx.value(select, &[&self.caller, &self.scope, token, &self.now])
     }
 
@@ -47,7 +48,8 @@ impl Idempotency {
     pub fn remember(&self, tx: &Tx<'_>, result: &str) -> Result<(), StoreError> {
         let Some(token) = &self.token else { return Ok(()) };
         tx.execute("DELETE FROM idempotency_tokens WHERE expires_at <= $1", &[&self.now])?;
-        let insert = "INSERT INTO idempotency_tokens (caller, scope, token, result, expires_at) VALUES ($1, $2, $3, $4, $5)";
+        let insert = "INSERT INTO idempotency_tokens (caller, scope, token, result, expires_at)
+                      VALUES ($1, $2, $3, $4, $5)";
         tx.execute(
             insert,
             &[&self.caller, &self.scope, token, &result, &clock::add(self.now, LIFETIME)],

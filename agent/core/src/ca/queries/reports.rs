@@ -32,7 +32,8 @@ impl Report {
     }
 
     pub fn insert(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let insert = "INSERT INTO audit_reports (id, authority_id, bucket, format, status, created_at) VALUES ($1, $2, $3, $4, $5, $6)";
+        let insert = "INSERT INTO audit_reports (id, authority_id, bucket, format, status,
+                      created_at) VALUES ($1, $2, $3, $4, $5, $6)";
         tx.execute(
             insert,
             &[

@@ -23,9 +23,15 @@ pub struct Filter {
 macro_rules! select {
     ($place:literal, $source:literal, $rest:expr) => {
         concat!(
-            "SELECT c.*, ", $place, " FROM ", $source,
-            " WHERE c.authority_id = $1 AND +c.not_after BETWEEN $2 AND $3 AND c.not_before BETWEEN $4 AND $5
-              AND coalesce(c.revoked_at, -1) BETWEEN $6 AND $7 AND ", $rest, " LIMIT $8"
+            "SELECT c.*, ",
+            $place,
+            " FROM ",
+            $source,
+            " WHERE c.authority_id = $1 AND +c.not_after BETWEEN $2 AND $3
+             AND c.not_before BETWEEN $4 AND $5
+              AND coalesce(c.revoked_at, -1) BETWEEN $6 AND $7 AND ",
+            $rest,
+            " LIMIT $8"
         )
     };
 }
@@ -37,7 +43,8 @@ macro_rules! by_name {
             "certificate_names n CROSS JOIN certificates c",
             concat!(
                 $also,
-                " AND n.authority_id = $1 AND c.serial = n.serial AND (n.name, n.issued_at, n.serial) > ($10, $13, $11)
+                " AND n.authority_id = $1 AND c.serial = n.serial
+                 AND (n.name, n.issued_at, n.serial) > ($10, $13, $11)
                  AND n.name <= $12 ORDER BY n.name, n.issued_at, n.serial"
             )
         )
@@ -76,13 +83,16 @@ pub fn page(
     let sql = match filter.status {
         // A wildcard may match nearly all, so the other filter's index weeds out before any row is read.
         Some(CertificateStatus::Revoked) if is_wildcard => by_name!(
-            "n.serial || '' IN (SELECT serial FROM certificates WHERE authority_id = $1 AND revoked_at IS NOT NULL)"
+            "n.serial || '' IN (SELECT serial FROM certificates WHERE authority_id = $1 AND \
+             revoked_at IS NOT NULL)"
         ),
         Some(CertificateStatus::NotYetValid) if is_wildcard => by_name!(
-            "n.serial || '' IN (SELECT serial FROM certificates WHERE authority_id = $1 AND not_before > issued_at)"
+            "n.serial || '' IN (SELECT serial FROM certificates WHERE authority_id = $1 AND \
+             not_before > issued_at)"
         ),
         _ if is_wildcard && filter.expires_before.is_some() => by_name!(
-            "n.serial || '' IN (SELECT serial FROM certificates WHERE authority_id = $1 AND not_after BETWEEN $2 AND $3)"
+            "n.serial || '' IN (SELECT serial FROM certificates WHERE authority_id = $1 AND \
+             not_after BETWEEN $2 AND $3)"
         ),
         _ if filter.name.is_some() => by_name!("TRUE"),
         Some(CertificateStatus::Revoked) => select!(
@@ -93,7 +103,8 @@ pub fn page(
         Some(CertificateStatus::NotYetValid) => select!(
             "not_before AS time, '' AS name",
             "certificates c",
-            "not_before > issued_at AND (not_before, serial) > ($9, $11) ORDER BY not_before, serial"
+            "not_before > issued_at AND (not_before, serial) > ($9, $11) ORDER BY not_before, \
+             serial"
         ),
         None if filter.expires_before.is_none() => select!(
             "issued_at AS time, '' AS name",

@@ -38,14 +38,18 @@ impl<C: Content> Record<C> {
         after: &Position,
         limit: u32,
     ) -> Result<Vec<Self>, StoreError> {
-        let select = "SELECT * FROM anywhere_records WHERE region = $1 AND kind = $2 AND (created_at, id) > ($3, $4) ORDER BY created_at, id LIMIT $5";
+        let select = "SELECT * FROM anywhere_records WHERE region = $1 AND kind = $2
+                      AND (created_at, id) > ($3, $4) ORDER BY created_at, id LIMIT $5";
         tx.all(select, &[&region, &C::KIND, &after.0, &after.1, &limit], Self::read)
     }
 
     pub fn save(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let upsert = "INSERT INTO anywhere_records (id, region, kind, parent_id, name, alias, enabled, tags, content, created_at, updated_at)
+        let upsert = "INSERT INTO anywhere_records (id, region, kind, parent_id, name, alias,
+                      enabled, tags, content, created_at, updated_at)
                       VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
-                      ON CONFLICT (id) DO UPDATE SET name = $5, alias = $6, enabled = $7, tags = $8, content = $9, updated_at = $11";
+                      ON CONFLICT (id) DO UPDATE
+                      SET name = $5, alias = $6, enabled = $7, tags = $8, content = $9,
+                      updated_at = $11";
         let Self {
             id,
             region,

@@ -27,7 +27,8 @@ impl Subject {
         after: &Position,
         limit: u32,
     ) -> Result<Vec<Self>, StoreError> {
-        let select = "SELECT * FROM subjects WHERE region = $1 AND (created_at, id) > ($2, $3) ORDER BY created_at, id LIMIT $4";
+        let select = "SELECT * FROM subjects WHERE region = $1 AND (created_at, id) > ($2, $3)
+                      ORDER BY created_at, id LIMIT $4";
         tx.all(select, &[&region, &after.0, &after.1, &limit], Self::read)
     }
 
@@ -38,16 +39,20 @@ impl Subject {
         from: Timestamp,
         until: Timestamp,
     ) -> Result<Vec<(String, Timestamp)>, StoreError> {
-        let select = "SELECT name, expires_at FROM subjects WHERE anchor_id = $1 AND expires_at BETWEEN $2 AND $3 ORDER BY expires_at";
+        let select = "SELECT name, expires_at FROM subjects WHERE anchor_id = $1
+                      AND expires_at BETWEEN $2 AND $3 ORDER BY expires_at";
         tx.all(select, &[&anchor_id, &from, &until], |row| {
             Ok((row.get("name")?, row.get("expires_at")?))
         })
     }
 
     pub fn save(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let upsert = "INSERT INTO subjects (id, region, name, is_trusted, attempts, anchor_id, expires_at, created_at, last_seen_at)
+        let upsert = "INSERT INTO subjects (id, region, name, is_trusted, attempts, anchor_id,
+                      expires_at, created_at, last_seen_at)
                       VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)
-                      ON CONFLICT (id) DO UPDATE SET is_trusted = $4, attempts = $5, anchor_id = $6, expires_at = $7, last_seen_at = $9";
+                      ON CONFLICT (id) DO UPDATE
+                      SET is_trusted = $4, attempts = $5, anchor_id = $6, expires_at = $7,
+                      last_seen_at = $9";
         let Self {
             id,
             region,
@@ -78,7 +83,8 @@ impl Subject {
 
     /// Keeps the `limit` that were seen last.
     pub fn trim(tx: &Tx<'_>, is_trusted: bool, limit: u32) -> Result<(), StoreError> {
-        let delete = "DELETE FROM subjects WHERE id IN (SELECT id FROM subjects WHERE is_trusted = $1 ORDER BY last_seen_at DESC LIMIT 100 OFFSET $2)";
+        let delete = "DELETE FROM subjects WHERE id IN (SELECT id FROM subjects
+                      WHERE is_trusted = $1 ORDER BY last_seen_at DESC LIMIT 100 OFFSET $2)";
         tx.execute(delete, &[&is_trusted, &limit]).map(drop)
     }
 

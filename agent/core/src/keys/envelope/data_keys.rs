@@ -24,7 +24,8 @@ pub struct Rewrapped {
 macro_rules! select_data_keys {
     ($rest:literal) => {
         concat!(
-            "SELECT d.id, d.wrapped, k.alias, k.enabled, v.key_id, v.version, v.device_key_id FROM data_keys d
+            "SELECT d.id, d.wrapped, k.alias, k.enabled, v.key_id, v.version, v.device_key_id
+             FROM data_keys d
              JOIN wrapping_key_versions v ON v.key_id = d.key_id AND v.version = d.key_version
              JOIN wrapping_keys k ON k.id = d.key_id ",
             $rest
@@ -70,7 +71,8 @@ impl WrappedKey {
         limit: u32,
     ) -> Result<Vec<Self>, StoreError> {
         let select = select_data_keys!(
-            "WHERE d.key_id = $1 AND d.key_version < $2 AND (d.key_version, d.id) > ($3, $4) ORDER BY d.key_version, d.id LIMIT $5"
+            "WHERE d.key_id = $1 AND d.key_version < $2 AND (d.key_version, d.id) > ($3, $4)
+             ORDER BY d.key_version, d.id LIMIT $5"
         );
         tx.all(select, &[&current.key_id, &current.version, &after.0, &after.1, &limit], |row| {
             Self::read(tx, row)
@@ -84,9 +86,10 @@ impl WrappedKey {
         limit: u32,
     ) -> Result<Vec<Self>, StoreError> {
         let select = select_data_keys!(
-        "WHERE d.id > $2 AND NOT EXISTS (SELECT 1 FROM recovery_copies c WHERE c.data_key_id = d.id AND c.recipient = $1)
+            "WHERE d.id > $2 AND NOT EXISTS (SELECT 1 FROM recovery_copies c
+         WHERE c.data_key_id = d.id AND c.recipient = $1)
              ORDER BY d.id LIMIT $3"
-    );
+        );
         tx.all(select, &[&recipient, &after, &limit], |row| Self::read(tx, row))
     }
 
@@ -109,7 +112,8 @@ impl Rewrapped {
 
     pub(super) fn store(&self, tx: &Tx<'_>) -> Result<(), KeyError> {
         let WrappedKey { id, wrapper, wrapped, .. } = &self.new;
-        let update = "UPDATE data_keys SET key_id = $2, key_version = $3, wrapped = $4 WHERE id = $1 AND wrapped = $5";
+        let update = "UPDATE data_keys SET key_id = $2, key_version = $3, wrapped = $4
+                      WHERE id = $1 AND wrapped = $5";
         match tx.erase(update, &[id, &wrapper.key_id, &wrapper.version, wrapped, &self.replaces])? {
             0 => Err(KeyError::WriteConflict),
             _ => Ok(()),

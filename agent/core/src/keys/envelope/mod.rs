@@ -163,6 +163,7 @@ impl Envelope {
 
     pub fn clear_cache(&self) {
         self.cache.lock().clear();
+        self.unproven.clear();
     }
 
     fn cached(&self, stored: &WrappedKey) -> Result<Option<DataKey>, KeyError> {

@@ -65,7 +65,8 @@ impl Envelope {
     /// The recovery key that the stored copies are for, if none is for this agent's.
     pub async fn other_recovery_key(&self) -> Result<Option<String>, StoreError> {
         let own = self.recovery_key().map(|key| key.fingerprint.clone()).unwrap_or_default();
-        let select = "SELECT recipient FROM recovery_copies WHERE NOT EXISTS (SELECT 1 FROM recovery_copies WHERE recipient = $1) LIMIT 1";
+        let select = "SELECT recipient FROM recovery_copies WHERE NOT EXISTS (SELECT 1
+                      FROM recovery_copies WHERE recipient = $1) LIMIT 1";
         self.store.read(move |tx| tx.value(select, &[&own])).await
     }
 
@@ -200,7 +201,8 @@ impl Envelope {
     }
 
     async fn erase_copies(&self) -> Result<(), KeyError> {
-        let delete = "DELETE FROM recovery_copies WHERE data_key_id IN (SELECT data_key_id FROM recovery_copies LIMIT 1000)";
+        let delete = "DELETE FROM recovery_copies WHERE data_key_id IN (SELECT data_key_id
+                      FROM recovery_copies LIMIT 1000)";
         while self.store.write(move |tx| tx.erase(delete, &[])).await? > 0 {}
         Ok(())
     }
@@ -210,7 +212,8 @@ impl RecoveryCopy {
     /// Does nothing if the data key has been deleted meanwhile.
     pub(super) fn save(&self, tx: &Tx<'_>, id: &str) -> Result<(), StoreError> {
         tx.erase("DELETE FROM recovery_copies WHERE data_key_id = $1", &[&id])?;
-        let insert = "INSERT INTO recovery_copies (data_key_id, recipient, wrapped) SELECT id, $2, $3 FROM data_keys WHERE id = $1";
+        let insert = "INSERT INTO recovery_copies (data_key_id, recipient, wrapped) SELECT id,
+                      $2, $3 FROM data_keys WHERE id = $1";
         tx.execute(insert, &[&id, &self.recipient, &self.wrapped]).map(drop)
     }
 

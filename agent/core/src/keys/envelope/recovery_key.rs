@@ -40,7 +40,8 @@ impl RecoveryKey {
         let content = read(path)?;
         ensure!(
             !pem::mentions(content.expose(), "PRIVATE KEY"),
-            "it holds a private key, which belongs offline; give the output of `openssl pkey -pubout`"
+            "it holds a private key, which belongs offline; give the output of `openssl pkey \
+             -pubout`"
         );
         let key = PublicKey::from_der(&pem::decode_one(Label::PublicKey, content.expose())?)?;
         match PublicEncryptingKey::from_der(&key.to_der()) {

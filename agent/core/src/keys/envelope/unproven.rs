@@ -41,6 +41,10 @@ impl Default for Unproven {
 }
 
 impl Unproven {
+    pub fn clear(&self) {
+        self.failed_checks.lock().clear();
+    }
+
     pub fn expire(&self, now: Instant) {
         self.failed_checks.lock().evict(now);
     }
@@ -57,14 +61,19 @@ impl Envelope {
             return check(&key);
         }
         let (unproven, id) = (&self.unproven, stored.id.as_str());
-        let check_if_kept = || {
+        let is_proven = || {
             let kept = unproven.failed_checks.lock().get(id, Instant::now());
-            kept.map_or(Ok(()), |key| check(&key))
+            kept.map_or(Ok(false), |key| check(&key).map(|()| true))
         };
-        check_if_kept()?;
-        let turn = unproven.waiting.wait(PATIENCE, unproven.one_at_a_time.lock(id)).await;
-        let _turn = turn.ok_or(KeyError::Device(DeviceError::Busy))?;
-        check_if_kept()?;
+        // A caller who has shown a right signature need not wait behind the others.
+        let _turn = if is_proven()? {
+            None
+        } else {
+            let turn = unproven.waiting.wait(PATIENCE, unproven.one_at_a_time.lock(id)).await;
+            let turn = turn.ok_or(KeyError::Device(DeviceError::Busy))?;
+            (!is_proven()?).then_some(turn)
+        };
+
         let failure = unproven.failed_unwraps.lock().get(id, Instant::now());
         if let Some(failure) = failure.filter(|_| !unproven.retries.admit(Instant::now())) {
             return Err(KeyError::Device(failure).into());

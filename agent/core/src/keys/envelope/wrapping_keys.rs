@@ -82,21 +82,25 @@ impl NamedKey {
 
     /// What remains of the rotations that are under way or, for a disabled key, held up.
     pub fn all_to_rewrap(tx: &Tx<'_>) -> Result<i64, StoreError> {
-        let select = "SELECT count(*) FROM wrapping_keys k JOIN data_keys d ON d.key_id = k.id AND d.key_version < k.version
-            WHERE k.id IN (SELECT key_id FROM wrapping_key_versions GROUP BY key_id HAVING count(*) > 1)";
+        let select = "SELECT count(*) FROM wrapping_keys k JOIN data_keys d ON d.key_id = k.id
+                      AND d.key_version < k.version
+            WHERE k.id IN (SELECT key_id
+            FROM wrapping_key_versions GROUP BY key_id HAVING count(*) > 1)";
         tx.count(select, &[])
     }
 
     /// How many data keys this key of a device wraps.
     pub fn wrapped_by(tx: &Tx<'_>, id: KeyId) -> Result<i64, StoreError> {
-        let select = "SELECT count(*) FROM wrapping_key_versions v JOIN data_keys d ON d.key_id = v.key_id AND d.key_version = v.version
+        let select = "SELECT count(*) FROM wrapping_key_versions v
+                      JOIN data_keys d ON d.key_id = v.key_id AND d.key_version = v.version
                   WHERE v.device_key_id = $1";
         tx.count(select, &[&id.to_string()])
     }
 
     pub(super) fn rotating(tx: &Tx<'_>) -> Result<Vec<Self>, StoreError> {
         let select = select_keys!(
-            "WHERE k.enabled = 1 AND EXISTS (SELECT 1 FROM wrapping_key_versions o WHERE o.key_id = k.id AND o.version < k.version)"
+            "WHERE k.enabled = 1 AND EXISTS (SELECT 1 FROM wrapping_key_versions o
+             WHERE o.key_id = k.id AND o.version < k.version)"
         );
         tx.all(select, &[], |row| Self::read(tx, row))
     }
@@ -151,7 +155,8 @@ impl NamedKey {
         if Self::with_alias(tx, &self.region, &self.current.alias)?.is_some() {
             return Err(KeyError::WriteConflict);
         }
-        let insert = "INSERT INTO wrapping_keys (id, region, alias, enabled, version, created_at, tags) VALUES ($1, $2, $3, 1, 1, $4, $5)";
+        let insert = "INSERT INTO wrapping_keys (id, region, alias, enabled, version, created_at,
+                      tags) VALUES ($1, $2, $3, 1, 1, $4, $5)";
         tx.execute(
             insert,
             &[
@@ -168,7 +173,8 @@ impl NamedKey {
     /// Gives up the older versions that wrap nothing any more.
     pub(super) fn retire_unused_versions(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
         let delete = "DELETE FROM wrapping_key_versions AS v WHERE key_id = $1 AND version < $2
-                      AND NOT EXISTS (SELECT 1 FROM data_keys d WHERE d.key_id = v.key_id AND d.key_version = v.version)
+                      AND NOT EXISTS (SELECT 1 FROM data_keys d WHERE d.key_id = v.key_id
+                      AND d.key_version = v.version)
                       RETURNING device_key_id";
         doom_all(tx, tx.values(delete, &[&self.current.key_id, &self.current.version])?)
     }
@@ -191,7 +197,9 @@ impl KeyVersion {
 
     /// Checks against the database as it is now.
     pub(super) fn require_usable(&self, tx: &Tx<'_>) -> Result<(), KeyError> {
-        let select = "SELECT k.enabled FROM wrapping_keys k JOIN wrapping_key_versions v ON v.key_id = k.id WHERE k.id = $1 AND v.version = $2";
+        let select = "SELECT k.enabled FROM wrapping_keys k
+                      JOIN wrapping_key_versions v ON v.key_id = k.id WHERE k.id = $1
+                      AND v.version = $2";
         match tx.value(select, &[&self.key_id, &self.version])? {
             Some(true) => Ok(()),
             Some(false) => Err(KeyError::Disabled(self.alias.clone())),
@@ -201,7 +209,8 @@ impl KeyVersion {
 
     pub(super) fn insert_as_current(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
         self.held.key.activate(tx)?;
-        let insert = "INSERT INTO wrapping_key_versions (key_id, version, device_key_id) VALUES ($1, $2, $3)";
+        let insert = "INSERT INTO wrapping_key_versions (key_id, version, device_key_id)
+                      VALUES ($1, $2, $3)";
         tx.execute(insert, &[&self.key_id, &self.version, &self.held.key.id.to_string()])?;
         tx.execute(
             "UPDATE wrapping_keys SET version = $2 WHERE id = $1",

@@ -54,7 +54,8 @@ impl Key {
     }
 
     pub fn insert(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let insert = "INSERT INTO kv_keys (id, mount_id, path, data_key_id, metadata, is_import) VALUES ($1, $2, $3, $4, $5, 0)";
+        let insert = "INSERT INTO kv_keys (id, mount_id, path, data_key_id, metadata, is_import)
+                      VALUES ($1, $2, $3, $4, $5, 0)";
         tx.execute(
             insert,
             &[&self.id, &self.mount_id, &self.path, &self.data_key_id, &Json(&self.metadata)],

@@ -11,15 +11,21 @@ pub fn copy_in(
     key: &Key,
     number: Option<i64>,
 ) -> Result<(), StoreError> {
-    let insert = "INSERT INTO bin_kv_versions (item_id, number, created_at, deleted_at, destroyed, sealed)
-                  SELECT $1, number, created_at, deleted_at, destroyed, sealed FROM kv_versions WHERE key_id = $2 AND number = coalesce($3, number)";
+    let insert = "INSERT INTO bin_kv_versions (item_id, number, created_at, deleted_at,
+                  destroyed, sealed)
+                  SELECT $1, number, created_at, deleted_at, destroyed, sealed FROM kv_versions
+                  WHERE key_id = $2 AND number = coalesce($3, number)";
     tx.execute(insert, &[&item_id, &key.id, &number]).map(drop)
 }
 
 pub fn copy_out(tx: &Tx<'_>, item_id: &str, key: &Key) -> Result<(), StoreError> {
-    let upsert = "INSERT INTO kv_versions (key_id, number, created_at, deleted_at, destroyed, sealed)
-                  SELECT $2, number, created_at, deleted_at, destroyed, sealed FROM bin_kv_versions WHERE item_id = $1
-                  ON CONFLICT (key_id, number) DO UPDATE SET deleted_at = excluded.deleted_at, destroyed = excluded.destroyed, sealed = excluded.sealed";
+    let upsert = "INSERT INTO kv_versions (key_id, number, created_at, deleted_at, destroyed,
+                  sealed)
+                  SELECT $2, number, created_at, deleted_at, destroyed, sealed
+                  FROM bin_kv_versions WHERE item_id = $1
+                  ON CONFLICT (key_id, number) DO UPDATE
+                  SET deleted_at = excluded.deleted_at, destroyed = excluded.destroyed, sealed =
+                  excluded.sealed";
     tx.execute(upsert, &[&item_id, &key.id]).map(drop)
 }
 

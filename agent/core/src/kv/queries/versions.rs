@@ -3,7 +3,8 @@ use keyward_store::{Row, StoreError, Tx};
 use crate::kv::key::{Key, Version};
 
 pub fn all(tx: &Tx<'_>, key: &Key) -> Result<Vec<Version>, StoreError> {
-    let select = "SELECT number, created_at, deleted_at, destroyed, length(sealed) AS size FROM kv_versions WHERE key_id = $1 ORDER BY number";
+    let select = "SELECT number, created_at, deleted_at, destroyed, length(sealed) AS size
+                  FROM kv_versions WHERE key_id = $1 ORDER BY number";
     tx.all(select, &[&key.id], read)
 }
 
@@ -23,8 +24,10 @@ pub fn save(
     version: &Version,
     sealed: Option<Vec<u8>>,
 ) -> Result<(), StoreError> {
-    let upsert = "INSERT INTO kv_versions (key_id, number, created_at, deleted_at, destroyed, sealed) VALUES ($1, $2, $3, $4, 0, $5)
-                  ON CONFLICT (key_id, number) DO UPDATE SET deleted_at = $4, sealed = coalesce(kv_versions.sealed, $5)";
+    let upsert = "INSERT INTO kv_versions (key_id, number, created_at, deleted_at, destroyed,
+                  sealed) VALUES ($1, $2, $3, $4, 0, $5)
+                  ON CONFLICT (key_id, number) DO UPDATE
+                  SET deleted_at = $4, sealed = coalesce(kv_versions.sealed, $5)";
     tx.execute(
         upsert,
         &[
@@ -40,7 +43,8 @@ pub fn save(
 
 /// Only for [`Key::discard_data`].
 pub fn erase_data(tx: &Tx<'_>, key: &Key, number: i64) -> Result<(), StoreError> {
-    let update = "UPDATE kv_versions SET destroyed = 1, sealed = NULL WHERE key_id = $1 AND number = $2 AND destroyed = 0";
+    let update = "UPDATE kv_versions SET destroyed = 1, sealed = NULL WHERE key_id = $1
+                  AND number = $2 AND destroyed = 0";
     tx.erase(update, &[&key.id, &number]).map(drop)
 }
 

@@ -22,7 +22,9 @@ impl Item {
         after: &(i64, String),
         limit: u32,
     ) -> Result<Vec<Self>, StoreError> {
-        let select = "SELECT * FROM bin_items WHERE region IN ($1, '') AND kind = coalesce($2, kind) AND expires_at > $3 AND (deleted_at, id) > ($4, $5)
+        let select = "SELECT * FROM bin_items WHERE region IN ($1, '')
+                      AND kind = coalesce($2, kind) AND expires_at > $3
+                      AND (deleted_at, id) > ($4, $5)
                       ORDER BY deleted_at, id LIMIT $6";
         tx.all(
             select,
@@ -36,7 +38,8 @@ impl Item {
     }
 
     pub(crate) fn insert(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let insert = "INSERT INTO bin_items (id, region, kind, name, version, resource, owner_id, data_key_id, content, rule_id, deleted_at, expires_at, locked_until)
+        let insert = "INSERT INTO bin_items (id, region, kind, name, version, resource, owner_id,
+                      data_key_id, content, rule_id, deleted_at, expires_at, locked_until)
                       VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)";
         let Self {
             id,
@@ -111,7 +114,8 @@ pub fn holds_data_key(tx: &Tx<'_>, id: &str) -> Result<bool, StoreError> {
 
 pub fn keep_locked(tx: &Tx<'_>, owner_id: &str, until: Timestamp) -> Result<(), StoreError> {
     let upsert = "INSERT INTO bin_promises (owner_id, locked_until) VALUES ($1, $2)
-                  ON CONFLICT (owner_id) DO UPDATE SET locked_until = $2 WHERE bin_promises.locked_until < $2";
+                  ON CONFLICT (owner_id) DO UPDATE SET locked_until = $2
+                  WHERE bin_promises.locked_until < $2";
     tx.execute(upsert, &[&owner_id, &until]).map(drop)
 }
 

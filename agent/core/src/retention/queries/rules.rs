@@ -18,7 +18,12 @@ impl Rule {
         resource_type: ResourceType,
         region: &str,
     ) -> Result<Vec<Self>, StoreError> {
-        tx.all("SELECT * FROM bin_rules WHERE resource_type = $1 AND $2 IN (region, '') ORDER BY created_at, id", &[&resource_type.name(), &region], Self::read)
+        tx.all(
+            "SELECT * FROM bin_rules WHERE resource_type = $1 AND $2 IN (region, '')
+                ORDER BY created_at, id",
+            &[&resource_type.name(), &region],
+            Self::read,
+        )
     }
 
     pub(crate) fn count(tx: &Tx<'_>, region: &str) -> Result<i64, StoreError> {
@@ -26,7 +31,8 @@ impl Rule {
     }
 
     pub(crate) fn save(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let upsert = "INSERT INTO bin_rules (id, region, resource_type, terms, tags, created_at) VALUES ($1, $2, $3, $4, $5, $6)
+        let upsert = "INSERT INTO bin_rules (id, region, resource_type, terms, tags, created_at)
+                      VALUES ($1, $2, $3, $4, $5, $6)
                       ON CONFLICT (id) DO UPDATE SET terms = $4, tags = $5";
         tx.execute(
             upsert,

@@ -22,8 +22,15 @@ pub struct Position {
 macro_rules! by_fixed_date {
     ($after:literal, $direction:literal) => {
         concat!(
-            "SELECT created_at AS position, * FROM secrets WHERE region = $1 AND (created_at, name) ", $after, " ($2, $3)
-             ORDER BY created_at ", $direction, ", name ", $direction, " LIMIT $5"
+            "SELECT created_at AS position, * FROM secrets WHERE region = $1
+             AND (created_at, name) ",
+            $after,
+            " ($2, $3)
+             ORDER BY created_at ",
+            $direction,
+            ", name ",
+            $direction,
+            " LIMIT $5"
         )
     };
 }
@@ -34,11 +41,13 @@ macro_rules! by_moving_date {
         concat!(
             "SELECT s.", $date, " AS position, s.name AS tiebreak, s.* FROM secrets s
              WHERE s.region = $1 AND (s.", $date, ", s.name) ", $after, " ($2, $3)
-               AND NOT EXISTS (SELECT 1 FROM secret_moves m WHERE m.secret_id = s.id AND m.number > $4)
+               AND NOT EXISTS (SELECT 1 FROM secret_moves m WHERE m.secret_id = s.id AND m.number \
+               > $4)
              UNION ALL
              SELECT m.", $date, ", s.name, s.* FROM secret_moves m CROSS JOIN secrets s
              WHERE m.number > $4 AND s.id = m.secret_id AND s.region = $1 AND (m.", $date, ", s.name) ", $after, " ($2, $3)
-               AND NOT EXISTS (SELECT 1 FROM secret_moves e WHERE e.secret_id = s.id AND e.number > $4 AND e.number < m.number)
+               AND NOT EXISTS (SELECT 1 FROM secret_moves e WHERE e.secret_id = s.id AND e.number \
+               > $4 AND e.number < m.number)
              ORDER BY position ", $direction, ", tiebreak ", $direction, " LIMIT $5"
         )
     };
@@ -72,10 +81,12 @@ impl Position {
         use SortOrder::{Ascending, Descending};
         let select = match (by, order) {
             (SortBy::Name, Ascending) => {
-                "SELECT 0 AS position, * FROM secrets WHERE region = $1 AND name > $3 ORDER BY name LIMIT $5"
+                "SELECT 0 AS position, * FROM secrets WHERE region = $1 AND name > $3
+                 ORDER BY name LIMIT $5"
             }
             (SortBy::Name, Descending) => {
-                "SELECT 0 AS position, * FROM secrets WHERE region = $1 AND name < $3 ORDER BY name DESC LIMIT $5"
+                "SELECT 0 AS position, * FROM secrets WHERE region = $1 AND name < $3
+                 ORDER BY name DESC LIMIT $5"
             }
             (SortBy::Created, Ascending) => by_fixed_date!(">", "ASC"),
             (SortBy::Created, Descending) => by_fixed_date!("<", "DESC"),
@@ -96,9 +107,11 @@ impl Position {
 /// Call before changing either of the secret's dates.
 pub fn note_move(tx: &Tx<'_>, secret: &Secret, now: Timestamp) -> Result<(), StoreError> {
     let number = last_move(tx)? + 1;
-    let insert = "INSERT INTO secret_moves (number, secret_id, changed_at, accessed_at, moved_at) VALUES ($1, $2, $3, $4, $5)";
+    let insert = "INSERT INTO secret_moves (number, secret_id, changed_at, accessed_at, moved_at)
+                  VALUES ($1, $2, $3, $4, $5)";
     tx.execute(insert, &[&number, &secret.id, &secret.changed_at, &secret.accessed_at, &now])?;
-    let forget = "DELETE FROM secret_moves WHERE number IN (SELECT number FROM secret_moves WHERE moved_at < $1 ORDER BY moved_at, number LIMIT 4)";
+    let forget = "DELETE FROM secret_moves WHERE number IN (SELECT number FROM secret_moves
+                  WHERE moved_at < $1 ORDER BY moved_at, number LIMIT 4)";
     tx.execute(forget, &[&clock::add(now, -MEMORY)]).map(drop)
 }
 

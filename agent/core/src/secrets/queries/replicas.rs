@@ -50,10 +50,12 @@ pub fn mark_changed(tx: &Tx<'_>, secret_id: &str, now: Timestamp) -> Result<(), 
 }
 
 pub fn save(tx: &Tx<'_>, replica: &Replica) -> Result<(), StoreError> {
-    let upsert = "INSERT INTO replicas (link, secret_id, name, region, kms_key_id, overwrite_before, removing, revision, in_sync, failure, attempts, due_at)
+    let upsert = "INSERT INTO replicas (link, secret_id, name, region, kms_key_id,
+                  overwrite_before, removing, revision, in_sync, failure, attempts, due_at)
                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)
                   ON CONFLICT (link) DO UPDATE
-                  SET kms_key_id = $5, overwrite_before = $6, removing = $7, revision = $8, in_sync = $9, failure = $10, attempts = $11, due_at = $12";
+                  SET kms_key_id = $5, overwrite_before = $6, removing = $7, revision = $8,
+                  in_sync = $9, failure = $10, attempts = $11, due_at = $12";
     let Replica {
         link,
         secret_id,

@@ -51,7 +51,8 @@ impl Secret {
     }
 
     pub fn insert(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let insert = "INSERT INTO secrets (id, region, name, suffix, data_key_id, tags, stages, revision, created_at, changed_at, accessed_at, creation_token)
+        let insert = "INSERT INTO secrets (id, region, name, suffix, data_key_id, tags, stages,
+                      revision, created_at, changed_at, accessed_at, creation_token)
                       VALUES ($1, $2, $3, $4, $5, '{}', '{}', 0, $6, $6, 0, $7)";
         tx.execute(
             insert,
@@ -79,8 +80,10 @@ impl Secret {
 
     /// Saves without counting as a change, for the agent's own bookkeeping.
     pub fn save(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let update = "UPDATE secrets SET description = $2, kms_key_id = $3, tags = $4, policy = $5, stages = $6, rotation = $7,
-                      primary_region = $8, replica_link = $9, revision = $10, changed_at = $11, accessed_at = $12,
+        let update = "UPDATE secrets SET description = $2, kms_key_id = $3, tags = $4, policy =
+                      $5, stages = $6, rotation = $7,
+                      primary_region = $8, replica_link = $9, revision = $10, changed_at = $11,
+                      accessed_at = $12,
                       deleted_at = $13, purge_at = $14, prune_at = $15, rotation_due_at = $16
                       WHERE id = $1";
         let rotation_due_at = self

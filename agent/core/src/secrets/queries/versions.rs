@@ -34,7 +34,12 @@ pub fn page(
     before: i64,
     limit: u32,
 ) -> Result<Vec<Version>, StoreError> {
-    tx.all("SELECT * FROM secret_versions WHERE secret_id = $1 AND number < $2 ORDER BY number DESC LIMIT $3", &[&secret.id, &before, &limit], read)
+    tx.all(
+        "SELECT * FROM secret_versions WHERE secret_id = $1 AND number < $2
+            ORDER BY number DESC LIMIT $3",
+        &[&secret.id, &before, &limit],
+        read,
+    )
 }
 
 /// The ids of the newest versions with their times, newest first.
@@ -43,7 +48,8 @@ pub fn newest(
     secret: &Secret,
     limit: u32,
 ) -> Result<Vec<(String, Timestamp)>, StoreError> {
-    let select = "SELECT id, created_at FROM secret_versions WHERE secret_id = $1 ORDER BY number DESC LIMIT $2";
+    let select = "SELECT id, created_at FROM secret_versions WHERE secret_id = $1
+                  ORDER BY number DESC LIMIT $2";
     tx.all(select, &[&secret.id, &limit], |row| Ok((row.get("id")?, row.get("created_at")?)))
 }
 
@@ -71,7 +77,8 @@ pub fn add(
         &[&secret.id],
     )?;
     let number = newest.unwrap_or(0) + 1;
-    let insert = "INSERT INTO secret_versions (secret_id, id, number, is_binary, created_at, accessed_at, sealed) VALUES ($1, $2, $3, $4, $5, 0, $6)";
+    let insert = "INSERT INTO secret_versions (secret_id, id, number, is_binary, created_at,
+                  accessed_at, sealed) VALUES ($1, $2, $3, $4, $5, 0, $6)";
     tx.execute(
         insert,
         &[
@@ -106,7 +113,8 @@ pub struct Surplus {
 pub fn surplus(tx: &Tx<'_>, secret: &Secret, now: Timestamp) -> Result<Surplus, StoreError> {
     let select = "SELECT id, created_at FROM secret_versions
                   WHERE secret_id = $1 AND number <= (
-                      SELECT number FROM secret_versions WHERE secret_id = $1 ORDER BY number DESC LIMIT 1 OFFSET $2)
+                      SELECT number FROM secret_versions WHERE secret_id = $1
+                      ORDER BY number DESC LIMIT 1 OFFSET $2)
                   ORDER BY number LIMIT 1000";
     let beyond = tx.all(select, &[&secret.id, &KEPT], |row| {
         Ok((row.get::<String>("id")?, clock::add(row.get("created_at")?, clock::days(1))))

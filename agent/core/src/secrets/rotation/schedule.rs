@@ -60,7 +60,8 @@ impl Schedule {
         let hours_open = rules.duration.as_deref().map_or(Ok(usual), hours)?;
         if hours_open > longest {
             return Err(format!(
-                "a window must not reach into the next window or the next UTC day, so Duration can be at most {longest}h"
+                "a window must not reach into the next window or the next UTC day, so Duration \
+                 can be at most {longest}h"
             ));
         }
         Ok(Self { rhythm, hours_open })
@@ -129,7 +130,8 @@ impl Rhythm {
                 Ok(Self::Hours(hours))
             }
             _ => Err(format!(
-                "a rate must be from {SHORTEST_INTERVAL_HOURS} hours to {LONGEST_INTERVAL_DAYS} days, such as rate(10 days)"
+                "a rate must be from {SHORTEST_INTERVAL_HOURS} hours to {LONGEST_INTERVAL_DAYS} \
+                 days, such as rate(10 days)"
             )),
         }
     }
