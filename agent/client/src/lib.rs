@@ -1,5 +1,6 @@
 //! What runs on a client's side: the HTTP client, and the credential helper.
 
+pub mod enrollment;
 pub mod helper;
 pub mod http;
 pub mod redaction;

@@ -46,7 +46,12 @@ pub struct Verify {
 #[derive(clap::Args)]
 pub struct Tail {
     /// How many
-    #[arg(short = 'n', long, default_value_t = 20, value_parser = clap::value_parser!(u16).range(1..=10_000))]
+    #[arg(
+        short = 'n',
+        long,
+        default_value_t = 20,
+        value_parser = clap::value_parser!(u16).range(1..=10_000),
+    )]
     lines: u16,
     /// Such as user/alice
     #[arg(long)]
@@ -116,7 +121,13 @@ async fn verify(arguments: Verify, client: &Client, output: Output) -> anyhow::R
 
 async fn tail(arguments: Tail, client: &Client, output: Output) -> anyhow::Result<()> {
     let Tail { lines, caller, resource, action, outcome, follow } = arguments;
-    let mut request = json!({"Caller": caller, "Resource": resource, "Action": action, "Outcome": outcome, "Limit": lines});
+    let mut request = json!({
+        "Caller": caller,
+        "Resource": resource,
+        "Action": action,
+        "Outcome": outcome,
+        "Limit": lines,
+    });
     loop {
         let reply = client.call(&API, "ReadAuditLog", request.clone()).await?;
         let records = reply["Records"].as_array().into_iter().flatten();

@@ -14,7 +14,11 @@ pub enum Command {
     /// List what retention rules hold, oldest first
     List {
         /// SECRET, KV_SECRET, CERTIFICATE_AUTHORITY or KEY
-        #[arg(long = "type", value_name = "TYPE", value_parser = |text: &str| input::one_of(ResourceType::ALL, text))]
+        #[arg(
+            long = "type",
+            value_name = "TYPE",
+            value_parser = |text: &str| input::one_of(ResourceType::ALL, text),
+        )]
         resource_type: Option<ResourceType>,
     },
     /// Show one item, never its value

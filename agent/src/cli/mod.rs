@@ -36,7 +36,14 @@ use output::Output;
 #[command(name = "keyward", version, about)]
 struct Arguments {
     /// The agent's socket
-    #[arg(long, global = true, env = "KEYWARD_SOCKET", default_value = crate::config::DEFAULT_SOCKET, value_name = "PATH", help_heading = "Global options")]
+    #[arg(
+        long,
+        global = true,
+        env = "KEYWARD_SOCKET",
+        default_value = crate::config::DEFAULT_SOCKET,
+        value_name = "PATH",
+        help_heading = "Global options",
+    )]
     socket: PathBuf,
     /// The region to work in [default: the agent's first]
     #[arg(long, global = true, env = "KEYWARD_REGION", help_heading = "Global options")]

@@ -14,7 +14,10 @@ use super::{Client, Output, input};
 #[derive(Subcommand)]
 pub enum RoleCommand {
     /// Create a role, which holders of certificates can assume
-    #[command(mut_arg("trust_policy", |flag| flag.required(true)), mut_arg("policy", |flag| flag.required(true)))]
+    #[command(
+        mut_arg("trust_policy", |flag| flag.required(true)),
+        mut_arg("policy", |flag| flag.required(true)),
+    )]
     Create(Role),
     /// Change a role; its sessions get the new policy at once
     Update(Role),
@@ -59,7 +62,12 @@ pub enum PolicyCommand {
 pub async fn run_role(command: RoleCommand, client: &Client, output: Output) -> anyhow::Result<()> {
     let put = async |operation, role: Role| {
         let read = |path: Option<&Path>| path.map(input::read_text).transpose();
-        let members = json!({"Name": role.name, "TrustPolicy": read(role.trust_policy.as_deref())?, "Policy": read(role.policy.as_deref())?, "MaxSessionDuration": role.max_session_duration});
+        let members = json!({
+            "Name": role.name,
+            "TrustPolicy": read(role.trust_policy.as_deref())?,
+            "Policy": read(role.policy.as_deref())?,
+            "MaxSessionDuration": role.max_session_duration,
+        });
         print_arn(&client.call(&API, operation, members).await?, output)
     };
     match command {

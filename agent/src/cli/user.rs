@@ -71,7 +71,17 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
     match command {
         Command::Create { name, policy, unix_user, unix_group, tags } => {
             let policy = policy.as_deref().map(input::read_text).transpose()?;
-            let user = call("CreateUser", &name, json!({"Policy": policy, "UnixUid": unix_user, "UnixGid": unix_group, "Tags": tags})).await?;
+            let user = call(
+                "CreateUser",
+                &name,
+                json!({
+                    "Policy": policy,
+                    "UnixUid": unix_user,
+                    "UnixGid": unix_group,
+                    "Tags": tags,
+                }),
+            )
+            .await?;
             output.line(&user, text(&user["Arn"]))
         }
         Command::List => {

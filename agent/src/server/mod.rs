@@ -22,7 +22,7 @@ use keyward_core::keys::joining;
 use keyward_core::secrets::replication::Replication;
 use keyward_core::secrets::rotation::Rotations;
 use keyward_core::{Options, Parts, Services, ca};
-use keyward_device::Devices;
+use keyward_device::{Device, DeviceError, Devices};
 use keyward_store::audit::AuditLog;
 use keyward_store::{DataDir, Store};
 pub use listeners::Listeners;
@@ -30,6 +30,8 @@ pub use sockets::Sockets;
 
 use crate::config::{CertificateSource, Config};
 
+/// Long enough for a PKCS#11 module to be started again.
+const SECOND_LOOK_AFTER: Duration = Duration::from_millis(2500);
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(20);
 
 pub struct Agent {
@@ -106,7 +108,9 @@ impl Agent {
     ) -> anyhow::Result<Self> {
         let default = devices.default_device();
         if needs == Needs::WorkingDevice {
-            default.health().await.with_context(|| format!("device {:?}", default.name()))?;
+            check_device(default, config.database.is_some())
+                .await
+                .with_context(|| format!("device {:?}", default.name()))?;
         }
         let data_dir = data_dir.path().to_owned();
         let audit =
@@ -127,6 +131,17 @@ impl Agent {
         agent.services.start_jobs().await;
         listeners.serve(&Arc::new(server), acceptor);
         Ok(agent)
+    }
+}
+
+/// While another agent logs in to a shared SoftHSM token, that token can look absent.
+async fn check_device(device: &Device, is_shared: bool) -> Result<(), DeviceError> {
+    match device.health().await {
+        Err(DeviceError::Unavailable(_)) if is_shared => {
+            tokio::time::sleep(SECOND_LOOK_AFTER).await;
+            device.health().await
+        }
+        outcome => outcome,
     }
 }
 

@@ -45,9 +45,14 @@ impl FrontEnd for AwsRequest {
 
     async fn authenticate(&self, arrival: &Arrival<'_>) -> Result<Admission<Self::Proof>, Error> {
         let (caller, scope) = auth::authenticate_outside_vault(arrival).await?;
-        let (api, operation) = self.found.clone()?;
-        let region = region(arrival, api, scope)?;
-        Ok(Admission { caller, region, effect: operation.effect, proof: operation })
+        let found =
+            self.found.clone().and_then(|(api, found)| Ok((found, region(arrival, api, scope)?)));
+        Ok(match found {
+            Ok((operation, region)) => {
+                Admission { region, ..Admission::new(caller, operation.effect, operation) }
+            }
+            Err(refusal) => Admission::refused(caller, refusal),
+        })
     }
 
     async fn perform(

@@ -102,7 +102,8 @@ pub struct Admission<P> {
     /// Empty for an API that has none.
     pub region: String,
     pub effect: Effect,
-    pub proof: P,
+    /// An error here refuses a known caller, within that caller's limit on requests.
+    pub proof: Result<P, Error>,
 }
 
 pub struct Pipeline {
@@ -112,8 +113,12 @@ pub struct Pipeline {
 }
 
 impl<P> Admission<P> {
+    pub fn refused(caller: Caller, refusal: Error) -> Self {
+        Self { caller, region: String::new(), effect: Effect::Reads, proof: Err(refusal) }
+    }
+
     pub fn new(caller: Caller, effect: Effect, proof: P) -> Self {
-        Self { caller, region: String::new(), effect, proof }
+        Self { caller, region: String::new(), effect, proof: Ok(proof) }
     }
 }
 
@@ -177,7 +182,10 @@ impl Pipeline {
         };
 
         let call = Call::new(trail.clone(), caller, &region, front_end.action().into(), effect);
-        let outcome = retry_on_conflict(|| front_end.perform(&arrival, &call, &proof)).await;
+        let outcome = match proof {
+            Ok(proof) => retry_on_conflict(|| front_end.perform(&arrival, &call, &proof)).await,
+            Err(refusal) => Err(refusal),
+        };
         Ok((call, outcome, admitted))
     }
 }

@@ -134,11 +134,11 @@ fn decode(
     request: &wire::Issue,
     now: Timestamp,
 ) -> Result<CertificateRequest, Error> {
+    let csr = CertificateRequest::parse_csr(&request.csr.0)?;
     let members = request.api_passthrough.as_ref().filter(|_| template.takes_api_passthrough);
     let overrides = members.map(read_passthrough).transpose()?;
     let validity = validity::period(&request.validity, request.validity_not_before.as_ref(), now)?;
-    let (csr, algorithm) = (&request.csr.0, request.signing_algorithm);
-    CertificateRequest::from_csr(template, csr, overrides, validity, algorithm)
+    CertificateRequest::from_csr(template, &csr, overrides, validity, request.signing_algorithm)
 }
 
 fn read_passthrough(members: &Value) -> Result<ApiPassthrough, Error> {

@@ -38,7 +38,7 @@ impl FrontEnd for CreateSession {
         let request = decode(arrival, verify(arrival)?)?;
         let (region, role_arn) = (request.region.clone(), request.role_arn.clone());
         let (caller, applicant) = arrival.services.federation.authenticate(request).await?;
-        Ok(Admission { caller, region, effect: Effect::Changes, proof: (applicant, role_arn) })
+        Ok(Admission { caller, region, effect: Effect::Changes, proof: Ok((applicant, role_arn)) })
     }
 
     async fn perform(

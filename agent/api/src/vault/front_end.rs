@@ -34,8 +34,9 @@ impl FrontEnd for VaultRequest<'_> {
             (caller, Credential::Token(token)) => (caller, Some(token)),
             (caller, Credential::Peer) => (caller, None),
             // A signature is scoped to an AWS service, which this is not.
-            (_, Credential::Signature(..)) => {
-                return Err(Error::denied("the Vault API takes a token, not a signature"));
+            (caller, Credential::Signature(..)) => {
+                let refusal = Error::denied("the Vault API takes a token, not a signature");
+                return Ok(Admission::refused(caller, refusal));
             }
         };
         // Until the route, which takes a look at the mounts to find, declares otherwise.

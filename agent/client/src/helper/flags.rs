@@ -62,7 +62,14 @@ pub struct KeyFlags {
     #[arg(long, env = "TPM_DEVICE")]
     tpm_device: Option<String>,
     /// The password of a TPM key
-    #[arg(long, value_name = "PASSWORD", env = "KEYWARD_TPM_KEY_PASSWORD", hide_env_values = true, allow_hyphen_values = true, conflicts_with_all = ["no_tpm_key_password", "reuse_pin", "pkcs8_password"])]
+    #[arg(
+        long,
+        value_name = "PASSWORD",
+        env = "KEYWARD_TPM_KEY_PASSWORD",
+        hide_env_values = true,
+        allow_hyphen_values = true,
+        conflicts_with_all = ["no_tpm_key_password", "reuse_pin", "pkcs8_password"],
+    )]
     tpm_key_password: Option<String>,
     /// The key at the handle has no password
     #[arg(long, action = ArgAction::Set, default_value_t, switch = true)]

@@ -43,7 +43,14 @@ enum Command {
         #[arg(long, default_value = "default")]
         profile: String,
         /// Write once and exit
-        #[arg(long, action = clap::ArgAction::Set, num_args = 0..=1, require_equals = true, default_value_t, default_missing_value = "true")]
+        #[arg(
+            long,
+            action = clap::ArgAction::Set,
+            num_args = 0..=1,
+            require_equals = true,
+            default_value_t,
+            default_missing_value = "true",
+        )]
         once: bool,
     },
     /// Serve credentials on loopback, as EC2's metadata service (IMDSv2) does

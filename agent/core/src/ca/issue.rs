@@ -29,6 +29,8 @@ use crate::ca::Status;
 use crate::call::{Authorized, Call, Permit, Resource};
 use crate::{Error, ErrorKind};
 
+/// Issuing takes this right, whichever protocol asks for it.
+const ISSUE: &str = "acm-pca:IssueCertificate";
 const SHORT_LIFETIME: SignedDuration = clock::days(7);
 
 /// A request, with the CA that it was checked against.
@@ -74,8 +76,8 @@ impl Authorities {
             asked = request.described(asked, call.now);
             request.note_intention(&call.trail);
         }
-        let also = reads_back.then_some("acm-pca:GetCertificate");
-        let (allowed, authority) = self.authorize_with(call, arn, asked, also).await?.split();
+        let actions: &[_] = if reads_back { &["acm-pca:GetCertificate", ISSUE] } else { &[ISSUE] };
+        let (allowed, authority) = self.authorize_with(call, arn, asked, actions).await?.split();
         Ok(allowed.on(Issuance { authority, template, request }))
     }
 
@@ -128,7 +130,7 @@ impl Authorities {
         let id = super::authority_id(arn)?.to_owned();
         let authority = self.core.store.read(move |tx| Authority::find(tx, &id)).await?;
         let authority = authority.ok_or_else(|| no_such_authority(arn))?;
-        let call = Call::by_agent(&self.core, &authority.region, "acm-pca:IssueCertificate");
+        let call = Call::by_agent(&self.core, &authority.region, ISSUE);
         let now = clock::whole_seconds(call.now);
         let last = authority.chain.as_ref().map(|chain| chain.certificate().validity.not_after);
         let validity = Validity {

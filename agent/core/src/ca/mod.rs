@@ -102,16 +102,16 @@ impl Authorities {
 
     /// Loads the CA if the caller may act on it. One who may not never learns whether it exists.
     pub async fn authorize<'a>(&self, call: &'a Call, arn: &str) -> Result<OnCa<'a>, Error> {
-        self.authorize_with(call, arn, Resource::default(), None).await
+        self.authorize_with(call, arn, Resource::default(), &[call.action()]).await
     }
 
-    /// `asked` has the request's condition keys, and `also` any second action that it implies.
+    /// `asked` has the request's condition keys.
     async fn authorize_with<'a>(
         &self,
         call: &'a Call,
         arn: &str,
         asked: Resource,
-        also: Option<&str>,
+        actions: &[&str],
     ) -> Result<OnCa<'a>, Error> {
         let id = authority_id(arn)?.to_owned();
         let find = |tx: &Tx<'_>, id: &String| Authority::find(tx, id);
@@ -123,8 +123,7 @@ impl Authorities {
         });
         let resource =
             asked.named(arn).with_attributes(found.as_deref().map(Authority::attributes));
-        let actions = Vec::from_iter(also.into_iter().chain([call.action()]));
-        let allowed = call.authorize_all(&actions, resource).await?;
+        let allowed = call.authorize_all(actions, resource).await?;
         Ok(allowed.on(found.ok_or_else(|| errors::no_such_authority(arn))?))
     }
 

@@ -27,19 +27,23 @@ pub struct CertificateRequest {
 }
 
 impl CertificateRequest {
-    /// `csr` is PEM or DER. `overrides` replace its subject and extensions, if the template allows.
+    /// Verifies its signature. `input` is PEM or DER.
+    pub fn parse_csr(input: &[u8]) -> Result<Csr, Error> {
+        Csr::parse(input).map_err(malformed_csr)
+    }
+
+    /// `overrides` replace the CSR's subject and extensions, if the template allows.
     pub fn from_csr(
         template: &'static Template,
-        csr: &[u8],
+        csr: &Csr,
         overrides: Option<ApiPassthrough>,
         validity: Validity,
         algorithm: SigningAlgorithm,
     ) -> Result<Self, Error> {
-        let csr = Csr::parse(csr).map_err(malformed_csr)?;
         let requested = match overrides.filter(|_| template.takes_api_passthrough) {
-            Some(overrides) => Requested::new(template, &csr, overrides)
+            Some(overrides) => Requested::new(template, csr, overrides)
                 .map_err(|fault| Error::invalid(format!("ApiPassthrough: {fault}")))?,
-            None => Requested::new(template, &csr, Default::default()).map_err(malformed_csr)?,
+            None => Requested::new(template, csr, Default::default()).map_err(malformed_csr)?,
         };
         Self::new(template, requested, validity, algorithm)
             .ok_or_else(|| malformed_csr("it has neither a subject nor a subject alternative name"))

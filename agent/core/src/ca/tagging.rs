@@ -13,7 +13,13 @@ impl Authorities {
         arn: &str,
         tags: &Tags,
     ) -> Result<OnCa<'a>, Error> {
-        self.authorize_with(call, arn, Resource::default().with_request_tags(tags), None).await
+        self.authorize_with(
+            call,
+            arn,
+            Resource::default().with_request_tags(tags),
+            &[call.action()],
+        )
+        .await
     }
 
     pub async fn tag(&self, ca: OnCa<'_>, added: Tags) -> Result<(), Error> {

@@ -85,7 +85,7 @@ impl Call {
     }
 
     /// A change that the agent makes on its own. It is audited like any other.
-    pub fn by_agent(core: &Arc<Core>, region: &str, action: &str) -> Self {
+    pub(crate) fn by_agent(core: &Arc<Core>, region: &str, action: &str) -> Self {
         let trail = Trail::new(core, Delivery::BY_AGENT, action);
         Self::new(trail, Caller::agent(&core.account), region, action.to_owned(), Effect::Changes)
     }

@@ -61,7 +61,7 @@ pub struct Granted {
 }
 
 impl Federation {
-    /// Anybody can get this far, so it does not use the connections that authentication needs.
+    /// Anybody can get this far, so no transaction stays open while signatures are checked.
     pub async fn authenticate(
         &self,
         request: SessionRequest,
@@ -70,7 +70,7 @@ impl Federation {
         let (region, arn) = (request.region.clone(), request.anchor_arn.clone());
         // No subject is recorded if this fails: an agent without anchors has no use for certificates.
         let find = move |tx: &Tx<'_>| Known::load(tx, &account, &region, &arn);
-        let known = self.core.store.read_for_public(find).await?;
+        let known = self.core.store.look_up(find).await?;
 
         let (attempt, account) = (request.attempt(None, now), self.core.account.clone());
         let validate =

@@ -39,12 +39,12 @@ enum Kind {
 }
 
 impl Caller {
-    pub fn agent(account: &str) -> Self {
+    pub(crate) fn agent(account: &str) -> Self {
         Self::new(Kind::Administrator, format!("arn:aws:iam::{account}:agent"), "agent".into())
     }
 
     /// One who has proved a certificate and asks for a role.
-    pub fn certificate_holder(subject: &str) -> Self {
+    pub(crate) fn certificate_holder(subject: &str) -> Self {
         let holder = Self::new(Kind::External, format!("x509:{subject}"), ROLES_ANYWHERE.into());
         let keys = ["aws:PrincipalServiceName", "aws:PrincipalServiceNamesList"]
             .map(|key| (key.to_owned(), ROLES_ANYWHERE.to_owned()));

@@ -39,7 +39,7 @@ impl Key {
     ) -> Result<(), StoreError> {
         self.offer_to_bin(tx, mount, None, now)?;
         self.erase(tx)?;
-        gate::release_data_key(tx, &self.data_key_id)
+        gate::release_data_key(tx, &self.data_key_id, uses_data_key)
     }
 
     /// The version's record stays.
@@ -129,7 +129,7 @@ impl Retainable for Kv {
     }
 
     fn uses_data_key(&self, tx: &Tx<'_>, id: &str) -> Result<bool, StoreError> {
-        Ok(tx.value::<i64>("SELECT 1 FROM kv_keys WHERE data_key_id = $1", &[&id])?.is_some())
+        uses_data_key(tx, id)
     }
 }
 
@@ -243,4 +243,8 @@ fn free_place(tx: &Tx<'_>, place: &str) -> Result<Target, Error> {
     Some(Target::find(tx, mount, &path)?)
         .filter(|target| target.existing.is_none())
         .ok_or_else(|| name_taken(place))
+}
+
+fn uses_data_key(tx: &Tx<'_>, id: &str) -> Result<bool, StoreError> {
+    Ok(tx.value::<i64>("SELECT 1 FROM kv_keys WHERE data_key_id = $1", &[&id])?.is_some())
 }

@@ -111,7 +111,12 @@ fn each_operator_follows_iam() {
         ("ForAnyValue:StringNotEquals", json!("a"), &[], false),
     ];
     for (operator, wanted, values, holds) in cases {
-        let statement = json!({"Effect": "Allow", "Action": "*", "Resource": "*", "Condition": {*operator: {"k:Key": wanted}}});
+        let statement = json!({
+            "Effect": "Allow",
+            "Action": "*",
+            "Resource": "*",
+            "Condition": {*operator: {"k:Key": wanted}},
+        });
         let keys: Vec<_> = values.iter().map(|value| ("K:key", *value)).collect();
         assert_eq!(
             decide(statement, "a:b", "r", &keys) == Decision::Allowed,
@@ -186,7 +191,14 @@ fn a_principal_grants_by_name_and_denies_by_name_or_account() {
 
 #[test]
 fn a_policy_is_public_unless_something_fixes_the_caller() {
-    let to_anyone = |effect: &str, condition: Value| json!({"Effect": effect, "Principal": "*", "Action": "*", "Condition": condition});
+    let to_anyone = |effect: &str, condition: Value| {
+        json!({
+            "Effect": effect,
+            "Principal": "*",
+            "Action": "*",
+            "Condition": condition,
+        })
+    };
     for (operator, key, value, allow_is_public, deny_leaves_public) in [
         ("StringEquals", "aws:PrincipalAccount", "111111111111", false, true),
         ("StringNotEquals", "aws:PrincipalAccount", "111111111111", true, false),
@@ -223,7 +235,11 @@ fn many_wildcards_do_not_take_exponential_time() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::with_cases(1000) })]
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::with_cases(1000)
+    })]
 
     #[test]
     fn wildcards_agree_with_a_regular_expression(pattern in "[aé*?]{1,8}", text in "[aé]{0,8}") {

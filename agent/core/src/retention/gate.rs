@@ -62,7 +62,14 @@ pub fn retain<C: Serialize>(
     item.insert(tx).map(|()| Some(item.id))
 }
 
-/// Destroys a data key that its owner no longer uses, unless something retained needs it.
-pub fn release_data_key(tx: &Tx<'_>, id: &str) -> Result<(), StoreError> {
-    if queries::holds_data_key(tx, id)? { Ok(()) } else { WrappedKey::delete(tx, id) }
+/// Destroys a data key once neither its owner nor anything retained needs it.
+pub fn release_data_key(
+    tx: &Tx<'_>,
+    id: &str,
+    owner_uses: impl FnOnce(&Tx<'_>, &str) -> Result<bool, StoreError>,
+) -> Result<(), StoreError> {
+    if owner_uses(tx, id)? || queries::holds_data_key(tx, id)? {
+        return Ok(());
+    }
+    WrappedKey::delete(tx, id)
 }

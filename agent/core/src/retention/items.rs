@@ -79,10 +79,9 @@ impl Item {
 
     fn remove(&self, tx: &Tx<'_>, owner: &dyn Retainable) -> Result<(), StoreError> {
         self.delete(tx)?;
-        match &self.data_key_id {
-            Some(id) if !owner.uses_data_key(tx, id)? => gate::release_data_key(tx, id),
-            _ => Ok(()),
-        }
+        let release =
+            |id: &String| gate::release_data_key(tx, id, |tx, id| owner.uses_data_key(tx, id));
+        self.data_key_id.iter().try_for_each(release)
     }
 
     fn expire(&self, tx: &Tx<'_>, owner: &dyn Retainable) -> Result<(), StoreError> {

@@ -75,8 +75,13 @@ impl<'a> Ca<'a> {
     pub async fn sign_own_root(&self, days: i64) -> Result<Issued, Error> {
         let (root, csr) =
             (Template::named("RootCACertificate").unwrap(), self.stored().await.csr.clone());
-        let request =
-            CertificateRequest::from_csr(root, csr.as_bytes(), None, self.lasting(days), ALGORITHM);
+        let request = CertificateRequest::from_csr(
+            root,
+            &CertificateRequest::parse_csr(csr.as_bytes())?,
+            None,
+            self.lasting(days),
+            ALGORITHM,
+        );
         self.submit(&self.agent.call(), request, None).await
     }
 

@@ -42,7 +42,7 @@ impl Secret {
     pub(super) fn discard(&self, tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {
         self.offer_to_bin(tx, None, now)?;
         self.erase(tx)?;
-        gate::release_data_key(tx, &self.data_key_id)
+        gate::release_data_key(tx, &self.data_key_id, uses_data_key)
     }
 
     /// The one way in which a version ends without its secret.
@@ -181,7 +181,7 @@ impl Retainable for Secrets {
     }
 
     fn uses_data_key(&self, tx: &Tx<'_>, id: &str) -> Result<bool, StoreError> {
-        Ok(tx.value::<i64>("SELECT 1 FROM secrets WHERE data_key_id = $1", &[&id])?.is_some())
+        uses_data_key(tx, id)
     }
 }
 
@@ -258,4 +258,8 @@ fn put_version_back(tx: &Tx<'_>, item: &Item, now: Timestamp) -> Result<(), Erro
     }
     secret.prune_at = Some(clock::add(now, clock::days(GRACE_DAYS)));
     Ok(secret.save(tx)?)
+}
+
+fn uses_data_key(tx: &Tx<'_>, id: &str) -> Result<bool, StoreError> {
+    Ok(tx.value::<i64>("SELECT 1 FROM secrets WHERE data_key_id = $1", &[&id])?.is_some())
 }

@@ -169,28 +169,54 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::with_cases(500) })]
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::with_cases(500)
+        })]
 
         #[test]
-        fn labels_move_as_in_the_model(steps in prop::collection::vec(
-            (any::<bool>(), prop::sample::subsequence(LABELS.to_vec(), 1..=3).prop_shuffle(), any::<Option<u8>>(), any::<Option<u8>>()),
-            1..30,
-        )) {
-            let (mut stages, mut model) = (Stages::default(), Model::default());
-            for (is_put, labels, from, to) in steps {
-                let count = model.0.len();
-                if count == 0 || (is_put && count < 5) {
-                    stages.add_version(&count.to_string(), &labels.iter().map(ToString::to_string).collect::<Vec<_>>()).unwrap();
-                    model.put(&labels);
-                } else {
-                    let [from, to] = [from, to].map(|version| version.map(|version| usize::from(version) % count));
-                    let [from_id, to_id] = [from, to].map(|version| version.map(|version| version.to_string()));
-                    prop_assert_eq!(stages.relabel(labels[0], from_id.as_deref(), to_id.as_deref()).is_ok(), model.relabel(labels[0], from, to));
-                }
-                prop_assert!(stages.version(CURRENT).is_some());
-                for (version, labels) in model.0.iter().enumerate() {
-                    prop_assert_eq!(stages.labels_of(&version.to_string()).unwrap_or_default(), labels.iter().copied().collect::<Vec<_>>());
-                }
+        fn labels_move_as_in_the_model(steps in prop::collection::vec(step(), 1..30)) {
+            follow_model(steps);
+        }
+    }
+
+    /// Whether it adds a version, its labels, and the versions to move the first from and to.
+    type Step = (bool, Vec<&'static str>, Option<u8>, Option<u8>);
+
+    fn step() -> impl Strategy<Value = Step> {
+        let labels = prop::sample::subsequence(LABELS.to_vec(), 1..=3).prop_shuffle();
+        (any::<bool>(), labels, any::<Option<u8>>(), any::<Option<u8>>())
+    }
+
+    fn follow_model(steps: Vec<Step>) {
+        let (mut stages, mut model) = (Stages::default(), Model::default());
+        for (is_put, labels, from, to) in steps {
+            let count = model.0.len();
+            if count == 0 || (is_put && count < 5) {
+                stages
+                    .add_version(
+                        &count.to_string(),
+                        &labels.iter().map(ToString::to_string).collect::<Vec<_>>(),
+                    )
+                    .unwrap();
+                model.put(&labels);
+            } else {
+                let [from, to] =
+                    [from, to].map(|version| version.map(|version| usize::from(version) % count));
+                let [from_id, to_id] =
+                    [from, to].map(|version| version.map(|version| version.to_string()));
+                assert_eq!(
+                    stages.relabel(labels[0], from_id.as_deref(), to_id.as_deref()).is_ok(),
+                    model.relabel(labels[0], from, to)
+                );
+            }
+            assert!(stages.version(CURRENT).is_some());
+            for (version, labels) in model.0.iter().enumerate() {
+                assert_eq!(
+                    stages.labels_of(&version.to_string()).unwrap_or_default(),
+                    labels.iter().copied().collect::<Vec<_>>()
+                );
             }
         }
     }

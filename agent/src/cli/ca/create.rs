@@ -30,7 +30,12 @@ pub struct Arguments {
     #[arg(long, value_name = "TIME", value_parser = input::validity)]
     pub validity: Option<Value>,
     /// How many levels of CA may follow a subordinate [default: 0]
-    #[arg(long, value_name = "N", requires = "parent", value_parser = clap::value_parser!(u8).range(0..=3))]
+    #[arg(
+        long,
+        value_name = "N",
+        requires = "parent",
+        value_parser = clap::value_parser!(u8).range(0..=3),
+    )]
     pub path_length: Option<u8>,
     /// Issue certificates for at most seven days
     #[arg(long)]
@@ -43,7 +48,11 @@ pub struct Arguments {
 #[derive(clap::Args, Default)]
 pub struct Common {
     /// Such as SHA384WITHECDSA or SHA256WITHRSA_PSS [default: the usual one for the key]
-    #[arg(long, value_name = "ALGORITHM", value_parser = |text: &str| input::one_of(SigningAlgorithm::ALL, text))]
+    #[arg(
+        long,
+        value_name = "ALGORITHM",
+        value_parser = |text: &str| input::one_of(SigningAlgorithm::ALL, text),
+    )]
     pub signing_algorithm: Option<SigningAlgorithm>,
     /// The configured device for its key [default: the agent's default]
     #[arg(long, value_name = "NAME")]
@@ -61,7 +70,10 @@ pub struct Common {
 
 impl Common {
     pub fn revocation(&self) -> Value {
-        json!({"CrlConfiguration": {"Enabled": !self.no_crl}, "OcspConfiguration": {"Enabled": self.ocsp}})
+        json!({
+            "CrlConfiguration": {"Enabled": !self.no_crl},
+            "OcspConfiguration": {"Enabled": self.ocsp},
+        })
     }
 
     pub fn tags(&self) -> Option<Vec<Value>> {
@@ -107,7 +119,11 @@ fn request(arguments: &Arguments) -> Value {
         "CertificateAuthorityConfiguration": {
             "KeyAlgorithm": key,
             "SigningAlgorithm": arguments.common.signing_algorithm.unwrap_or(key.usual_signing_algorithm()),
-            "Subject": {"CommonName": arguments.name, "Organization": arguments.organization, "Country": arguments.country},
+            "Subject": {
+                "CommonName": arguments.name,
+                "Organization": arguments.organization,
+                "Country": arguments.country,
+            },
         },
         "RevocationConfiguration": arguments.common.revocation(),
         "Tags": arguments.common.tags(),
@@ -128,7 +144,10 @@ async fn activate(ca: &Ca, parent: Option<&Ca>, arguments: &Arguments) -> anyhow
         .unwrap_or(ca)
         .issue(text(&csr["Csr"]).as_bytes(), &template::arn(&template), &validity)
         .await?;
-    let members = json!({"Certificate": input::blob(text(&issued["Certificate"])), "CertificateChain": issued["CertificateChain"].as_str().map(input::blob)});
+    let members = json!({
+        "Certificate": input::blob(text(&issued["Certificate"])),
+        "CertificateChain": issued["CertificateChain"].as_str().map(input::blob),
+    });
     ca.call("ImportCertificateAuthorityCertificate", members).await.map(drop)
 }
 

@@ -142,7 +142,13 @@ impl Ca {
         validity: &Value,
     ) -> anyhow::Result<Value> {
         let algorithm = &self.description["CertificateAuthorityConfiguration"]["SigningAlgorithm"];
-        let members = json!({"Csr": super::input::blob(csr), "TemplateArn": template_arn, "Validity": validity, "SigningAlgorithm": algorithm, "ReturnValues": "CERTIFICATE"});
+        let members = json!({
+            "Csr": super::input::blob(csr),
+            "TemplateArn": template_arn,
+            "Validity": validity,
+            "SigningAlgorithm": algorithm,
+            "ReturnValues": "CERTIFICATE",
+        });
         self.call("IssueCertificate", members).await
     }
 

@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use keyward_base::files;
 use keyward_base::sigv4::ENCODED;
 use keyward_base::text::shell_word;
+use keyward_client::enrollment::{CERTIFICATE, CHAIN, Enrollment, KeyPlace, RECORD, TPM_KEY};
 use keyward_device::pkcs11::Pkcs11Settings;
 use keyward_device::tpm::workload::TpmKey;
 use keyward_device::workload::WorkloadKey;
@@ -18,10 +19,10 @@ use keyward_pki::general_name::GeneralName;
 use keyward_pki::name::Name;
 use keyward_pki::public_key::PublicKey;
 use percent_encoding::utf8_percent_encode;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::enrollment::{CERTIFICATE, CHAIN, Enrollment, KeyPlace, RECORD, TPM_KEY};
 use crate::cli::ca::Ca;
+use crate::cli::client::text;
 use crate::cli::{Client, Output, input};
 
 const DEVICE_STATE: &str = ".keyward-device";
@@ -47,7 +48,11 @@ pub struct Enroll {
     #[arg(long, value_name = "DEVICE", num_args = 0..=1, default_missing_value = "/dev/tpmrm0")]
     tpm: Option<String>,
     /// The kind of key, such as RSA_2048
-    #[arg(long, default_value = "EC_prime256v1", value_parser = |text: &str| input::one_of(KeyAlgorithm::ALL, text))]
+    #[arg(
+        long,
+        default_value = "EC_prime256v1",
+        value_parser = |text: &str| input::one_of(KeyAlgorithm::ALL, text),
+    )]
     key_algorithm: KeyAlgorithm,
     /// An organizational unit for the subject
     #[arg(long = "ou", value_name = "UNIT")]
@@ -59,7 +64,12 @@ pub struct Enroll {
     #[arg(long)]
     uri: Vec<String>,
     /// Such as 12h, 30d or 1y
-    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = |text: &str| input::validity(text).map(|_| text.to_owned()))]
+    #[arg(
+        long,
+        value_name = "TIME",
+        default_value = "30d",
+        value_parser = |text: &str| input::validity(text).map(|_| text.to_owned()),
+    )]
     validity: String,
     /// A template's name or ARN
     #[arg(long, default_value = "EndEntityClientAuthCertificate")]
@@ -140,7 +150,7 @@ pub async fn enroll(arguments: Enroll, client: &Client, output: Output) -> anyho
         Some(device) => device.generate_signing_key(id, arguments.key_algorithm).await?.public_key,
         None => generate_in_tpm(&enrollment, arguments.key_algorithm)?,
     };
-    let issued = enrollment.request(&ca, &subject, &names, &public_key).await;
+    let issued = request(&enrollment, &ca, &subject, &names, &public_key).await;
     // A key without a certificate is of no use, and would be in the way of the next try.
     let removed = match &device {
         _ if issued.is_ok() => Ok(()),
@@ -160,8 +170,14 @@ pub async fn enroll(arguments: Enroll, client: &Client, output: Output) -> anyho
     });
     let issued = issued?;
     enrollment.write(RECORD, &format!("{:#}\n", json!(enrollment)), files::PUBLIC_FILE)?;
-    let certificate = enrollment.install(&issued)?;
-    let shown = json!({"Serial": certificate.hex_serial(), "CertificateArn": issued["CertificateArn"], "Certificate": enrollment.path(CERTIFICATE), "PrivateKey": enrollment.key_name(), "Config": config});
+    let certificate = install(&enrollment, &issued)?;
+    let shown = json!({
+        "Serial": certificate.hex_serial(),
+        "CertificateArn": issued["CertificateArn"],
+        "Certificate": enrollment.path(CERTIFICATE),
+        "PrivateKey": enrollment.key_name(),
+        "Config": config,
+    });
     output.print(&shown, || config.clone())
 }
 
@@ -187,10 +203,16 @@ pub async fn renew(arguments: Renew, client: &Client, output: Output) -> anyhow:
             old.hex_serial()
         ),
     }
-    let new = enrollment.install(
-        &enrollment
-            .request(&ca, &old.subject, &old.extensions.alternative_names()?, &old.public_key)
-            .await?,
+    let new = install(
+        &enrollment,
+        &request(
+            &enrollment,
+            &ca,
+            &old.subject,
+            &old.extensions.alternative_names()?,
+            &old.public_key,
+        )
+        .await?,
     )?;
     output.line(
         &json!({"Renewed": true, "Serial": new.hex_serial()}),
@@ -283,4 +305,21 @@ fn config_lines(
         bail!("a path, URL or ARN holds a control character");
     }
     Ok(lines.join("\n") + "\n")
+}
+
+async fn request(
+    enrollment: &Enrollment,
+    ca: &Ca,
+    subject: &Name,
+    names: &[GeneralName],
+    public_key: &PublicKey,
+) -> anyhow::Result<Value> {
+    let csr = enrollment.sign_request(subject, names, public_key)?;
+    let validity =
+        input::validity(&enrollment.validity).map_err(|cause| anyhow!("the validity: {cause}"))?;
+    ca.issue(&csr, &enrollment.template_arn, &validity).await
+}
+
+fn install(enrollment: &Enrollment, issued: &Value) -> anyhow::Result<Certificate> {
+    enrollment.install(text(&issued["Certificate"]), text(&issued["CertificateChain"]))
 }

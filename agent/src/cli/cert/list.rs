@@ -17,7 +17,11 @@ pub struct Arguments {
     #[arg(long)]
     name: Option<String>,
     /// VALID, REVOKED, EXPIRED or NOT_YET_VALID
-    #[arg(long, alias = "status", value_parser = |text: &str| input::one_of(CertificateStatus::ALL, text))]
+    #[arg(
+        long,
+        alias = "status",
+        value_parser = |text: &str| input::one_of(CertificateStatus::ALL, text),
+    )]
     state: Option<CertificateStatus>,
     /// Only those that expire from now until then, such as 12h or 30d
     #[arg(long, value_name = "TIME", value_parser = input::duration)]
@@ -28,7 +32,11 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments, client: &Client, output: Output) -> anyhow::Result<()> {
-    let filter = json!({"Name": arguments.name, "Status": arguments.state, "ExpiresWithinSeconds": arguments.expires_within});
+    let filter = json!({
+        "Name": arguments.name,
+        "Status": arguments.state,
+        "ExpiresWithinSeconds": arguments.expires_within,
+    });
     let (mut all, limit) = (Vec::new(), arguments.limit.unwrap_or(usize::MAX));
     for ca in super::candidates(client, arguments.ca.as_deref()).await? {
         // A certificate comes once for each of its names that matches.

@@ -1,7 +1,6 @@
 //! `keyward cert`.
 
 mod enroll;
-mod enrollment;
 mod list;
 
 use std::io::Write;
@@ -36,7 +35,11 @@ pub enum Command {
         #[command(flatten)]
         certificate: Named,
         /// Such as KEY_COMPROMISE, SUPERSEDED or CESSATION_OF_OPERATION
-        #[arg(long, default_value = "UNSPECIFIED", value_parser = |text: &str| input::one_of(RevocationReason::ALL, text))]
+        #[arg(
+            long,
+            default_value = "UNSPECIFIED",
+            value_parser = |text: &str| input::one_of(RevocationReason::ALL, text),
+        )]
         reason: RevocationReason,
     },
     /// List issued certificates
@@ -88,7 +91,14 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
                 json!({"CertificateSerial": serial.to_string(), "RevocationReason": reason}),
             )
             .await?;
-            output.line(&json!({"CertificateArn": arn(&ca, serial), "Serial": serial.to_string(), "RevocationReason": reason}), &format!("Revoked {serial}"))
+            output.line(
+                &json!({
+                    "CertificateArn": arn(&ca, serial),
+                    "Serial": serial.to_string(),
+                    "RevocationReason": reason,
+                }),
+                &format!("Revoked {serial}"),
+            )
         }
         Command::List(arguments) => list::run(arguments, client, output).await,
     }

@@ -56,7 +56,10 @@ pub async fn administrator(client: &Client, saved: &mut Saved) -> anyhow::Result
     let user = match if_found(client.call(&API, "GetUser", named()).await)? {
         Some(user) => user,
         None => {
-            let policy = json!({"Version": "2012-10-17", "Statement": {"Effect": "Allow", "Action": "*", "Resource": "*"}});
+            let policy = json!({
+                "Version": "2012-10-17",
+                "Statement": {"Effect": "Allow", "Action": "*", "Resource": "*"},
+            });
             client
                 .call(
                     &API,

@@ -145,7 +145,12 @@ impl Secrets {
         let text = |secret: &keyward_base::secret::SecretBytes| {
             zeroize::Zeroizing::new(String::from_utf8_lossy(secret.expose()).into_owned())
         };
-        let event = json!({"Step": run.step, "SecretId": arn, "ClientRequestToken": run.version, "RotationToken": *text(&running.token)});
+        let event = json!({
+            "Step": run.step,
+            "SecretId": arn,
+            "ClientRequestToken": run.version,
+            "RotationToken": *text(&running.token),
+        });
         let (secret_key, session_token) =
             (text(&credentials.secret_access_key), text(&credentials.session_token));
         let variables = [

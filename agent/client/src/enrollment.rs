@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use keyward_base::files;
+use keyward_base::{files, text};
 use keyward_device::workload::{Access, WorkloadKey, plain_algorithm};
 use keyward_pki::algorithm::Hash;
 use keyward_pki::certificate::Certificate;
@@ -13,12 +13,8 @@ use keyward_pki::general_name::GeneralName;
 use keyward_pki::name::Name;
 use keyward_pki::public_key::PublicKey;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use crate::cli::ca::Ca;
-use crate::cli::client::text;
-use crate::cli::input;
-
+const MAX_RECORD_BYTES: usize = 2 << 20;
 pub const RECORD: &str = "enrollment.json";
 pub const CERTIFICATE: &str = "certificate.pem";
 pub const CHAIN: &str = "chain.pem";
@@ -47,7 +43,12 @@ pub enum KeyPlace {
 impl Enrollment {
     pub fn load(dir: &Path) -> anyhow::Result<Self> {
         let path = dir.join(RECORD);
-        let record = serde_json::from_str(&input::read_text(&path)?)
+        let bytes =
+            std::fs::File::open(&path).and_then(|file| files::read_bounded(file, MAX_RECORD_BYTES));
+        let bytes = bytes.with_context(|| format!("cannot read {}", path.display()))?;
+        let text = text::decode(&bytes)
+            .with_context(|| format!("{} is not UTF-8 or UTF-16 text", path.display()))?;
+        let record = serde_json::from_str(&text)
             .with_context(|| format!("cannot use {}", path.display()))?;
         Ok(Self { dir: dir.to_owned(), ..record })
     }
@@ -77,14 +78,13 @@ impl Enrollment {
         }
     }
 
-    /// Signs a request with the key, in the way that the helper will sign, and has it issued.
-    pub async fn request(
+    /// Signs a request with the key, in the way that the helper will sign.
+    pub fn sign_request(
         &self,
-        ca: &Ca,
         subject: &Name,
         names: &[GeneralName],
         public_key: &PublicKey,
-    ) -> anyhow::Result<Value> {
+    ) -> anyhow::Result<Vec<u8>> {
         let extensions = (!names.is_empty())
             .then(|| Extension::alternative_names(names, false))
             .transpose()?
@@ -105,15 +105,13 @@ impl Enrollment {
             Some(public_key),
             &access,
         )?;
-        let validity = input::validity(&self.validity)
-            .map_err(|cause| anyhow::anyhow!("the validity: {cause}"))?;
-        ca.issue(&request.with_signature(&signature)?, &self.template_arn, &validity).await
+        Ok(request.with_signature(&signature)?)
     }
 
     /// The chain goes first, so that a helper that sees the new certificate sees its chain too.
-    pub fn install(&self, issued: &Value) -> anyhow::Result<Certificate> {
-        self.write(CHAIN, text(&issued["CertificateChain"]), files::PUBLIC_FILE)?;
-        self.write(CERTIFICATE, text(&issued["Certificate"]), files::PUBLIC_FILE)?;
-        Ok(Certificate::parse(text(&issued["Certificate"]).as_bytes())?)
+    pub fn install(&self, certificate: &str, chain: &str) -> anyhow::Result<Certificate> {
+        self.write(CHAIN, chain, files::PUBLIC_FILE)?;
+        self.write(CERTIFICATE, certificate, files::PUBLIC_FILE)?;
+        Ok(Certificate::parse(certificate.as_bytes())?)
     }
 }
