@@ -188,8 +188,11 @@ def test_issuing_warns_of_a_certificate_that_lacks_a_required_policy(token_agent
     ca.install(parent.certify(ca, [policies(GOLD)]), parent.chain)
 
     def warning(**members):
-        reply = ca.request(kind="EndEntityCertificate_APIPassthrough", **members)
-        return reply["ResponseMetadata"]["HTTPHeaders"].get("x-keyward-warning")
+        ca.request(kind="EndEntityCertificate_APIPassthrough", **members)
+        issues = [
+            r for r in token_agent.audit_records() if r["action"].endswith("IssueCertificate")
+        ]
+        return issues[-1]["details"].get("warning")
 
     assert "requires an explicit certificate policy" in warning()
     gold = {"Extensions": {"CertificatePolicies": [{"CertPolicyId": GOLD}]}}
