@@ -1,9 +1,8 @@
 //! A rotation schedule, a window length and a time, each on its line.
 #![no_main]
 
-
-use keyward_core::secrets::rotation::Schedule;
 use keyward_core::secrets::ScheduleRules;
+use keyward_core::secrets::rotation::Schedule;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| check(input));
 
