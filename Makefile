@@ -12,7 +12,7 @@ SECOND_PASS := not (swtpm or test_devices or test_faulty_token or test_overload 
 	or credential_helper or test_constraints or test_csrs or test_input_forms or test_templates \
 	or test_end_to_end or test_differential or test_bao or test_readme)
 
-.PHONY: dev build release deb test test-install test-postgres test-crashes fuzz bench lint test-rust test-clients packages test-packages
+.PHONY: dev build release deb test test-install test-system test-postgres test-crashes fuzz bench lint test-rust test-clients packages test-packages system-packages
 .NOTPARALLEL:
 
 dev: build
@@ -33,6 +33,10 @@ test: lint test-rust test-clients
 test-install: deb $(PYTHON_TOOLS) | test-packages
 	KEYWARD_BINARY=$(CURDIR)/target/release/keyward $(VENV)/bin/pytest -m "install or not install" \
 		agent/tests/clients/operations/test_package.py
+
+# Boots Debian in QEMU. The first run builds its disk in target/system, as root or with sudo.
+test-system: deb $(PYTHON_TOOLS) | system-packages
+	KEYWARD_BINARY=$(CURDIR)/target/release/keyward $(VENV)/bin/pytest agent/tests/system $(PYTEST_ARGS)
 
 # 500 rounds on each device.
 test-crashes: build $(PYTHON_TOOLS) | test-packages
@@ -70,6 +74,9 @@ packages:
 
 test-packages:
 	@scripts/install-packages test
+
+system-packages:
+	@scripts/install-packages system
 
 $(PYTHON_TOOLS): agent/tests/clients/requirements.txt | test-packages
 	python3 -m venv $(VENV)
