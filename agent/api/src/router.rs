@@ -52,7 +52,7 @@ impl Router {
         client: &impl Client,
         offer: Offer,
     ) -> Response<Bytes> {
-        let Pipeline { services, settings, .. } = &self.0;
+        let services = &self.0.services;
         let ((head, body), started) = (request.into_parts(), Instant::now());
         let timed = |name, response: Response<Bytes>| {
             let outcome = if response.status().is_success() { "success" } else { "error" };
@@ -63,7 +63,8 @@ impl Router {
             return timed("public:Fetch", response);
         }
         if public::ocsp::is_asked_for(&head) {
-            let answer = public::ocsp::respond(&services.cas, &head, body, settings.client_timeout);
+            let answer =
+                public::ocsp::respond(&services.cas, &head, body, client.out_of_patience());
             return timed("public:Ocsp", answer.await);
         }
         if offer == Offer::Public {

@@ -2,11 +2,27 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Instant;
 
 use jiff::{SignedDuration, Timestamp};
 
 pub trait Clock: Send + Sync {
     fn now(&self) -> Timestamp;
+
+    /// The part of `now` that a test has added on purpose, and so is no accident of the clock.
+    fn offset(&self) -> SignedDuration {
+        SignedDuration::ZERO
+    }
+
+    /// Setting the time does not move this.
+    fn monotonic(&self) -> Instant {
+        Instant::now()
+    }
+
+    /// One reading of `now`, without the offset.
+    fn system_time(&self) -> Timestamp {
+        self.now()
+    }
 }
 
 pub type SharedClock = Arc<dyn Clock>;
@@ -24,9 +40,17 @@ pub struct OffsetClock(pub PathBuf);
 
 impl Clock for OffsetClock {
     fn now(&self) -> Timestamp {
+        add(self.system_time(), self.offset())
+    }
+
+    fn offset(&self) -> SignedDuration {
         let seconds =
             std::fs::read_to_string(&self.0).ok().and_then(|text| text.trim().parse().ok());
-        add(Timestamp::now(), SignedDuration::from_secs(seconds.unwrap_or(0)))
+        SignedDuration::from_secs(seconds.unwrap_or(0))
+    }
+
+    fn system_time(&self) -> Timestamp {
+        Timestamp::now()
     }
 }
 

@@ -2,13 +2,15 @@
 
 use std::fs::{DirBuilder, File, Permissions};
 use std::io::{BufWriter, Read, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use nix::errno::Errno;
-use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
+use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, RenameFlags, renameat2};
 use nix::sys::statvfs::statvfs;
+use nix::unistd::linkat;
 
 pub const PRIVATE_DIR: u32 = 0o700;
 pub const PRIVATE_FILE: u32 = 0o600;
@@ -53,10 +55,24 @@ pub fn rename_new(from: &Path, to: &Path) -> io::Result<()> {
     }
 }
 
-/// What a process that is not root can still write on the disk that holds `path`.
-pub fn free_bytes(path: &Path) -> io::Result<u64> {
-    let disk = statvfs(path)?;
-    Ok(disk.blocks_available().saturating_mul(disk.fragment_size()))
+#[derive(Clone, Copy)]
+pub struct DiskSpace {
+    /// What a process that is not root can still write.
+    pub free: u64,
+    pub total: u64,
+}
+
+/// Of the disk that holds `path`, or would hold it.
+pub fn disk_space(path: &Path) -> io::Result<DiskSpace> {
+    let disk = match (statvfs(path), path.parent()) {
+        (Err(Errno::ENOENT), Some(parent)) => return disk_space(parent),
+        (disk, _) => disk?,
+    };
+    let bytes = |blocks: u64| blocks.saturating_mul(disk.fragment_size());
+    // Without an inode no new file fits, however many blocks are free.
+    let has_inodes = disk.files() == 0 || disk.files_available() > 0;
+    let free = if has_inodes { bytes(disk.blocks_available()) } else { 0 };
+    Ok(DiskSpace { free, total: bytes(disk.blocks()) })
 }
 
 pub fn sync_parent(path: &Path) -> io::Result<()> {
@@ -71,6 +87,8 @@ fn parent(path: &Path) -> &Path {
 pub struct AtomicFile {
     writer: BufWriter<File>,
     temporary: PathBuf,
+    /// False while the file is in no directory at all.
+    is_linked: bool,
     destination: PathBuf,
 }
 
@@ -78,9 +96,20 @@ impl AtomicFile {
     pub fn create(path: &Path, mode: u32) -> io::Result<Self> {
         let temporary =
             parent(path).join(format!(".{}.tmp", hex::encode(crate::random::bytes::<8>())));
-        let file =
-            File::options().write(true).create_new(true).mode(PRIVATE_FILE).open(&temporary)?;
-        let file = Self { writer: BufWriter::new(file), temporary, destination: path.to_owned() };
+        let mut options = File::options();
+        options.write(true).mode(PRIVATE_FILE);
+        // Even a killed process leaves nothing of a file without a name. Some file systems have none.
+        let unnamed = options.clone().custom_flags(OFlag::O_TMPFILE.bits()).open(parent(path));
+        let (file, is_linked) = match unnamed {
+            Ok(file) if descriptor_path(&file).exists() => (file, false),
+            _ => (options.create_new(true).open(&temporary)?, true),
+        };
+        let file = Self {
+            writer: BufWriter::new(file),
+            temporary,
+            is_linked,
+            destination: path.to_owned(),
+        };
         file.writer.get_ref().set_permissions(Permissions::from_mode(mode))?;
         Ok(file)
     }
@@ -97,9 +126,17 @@ impl AtomicFile {
     fn finish(mut self, rename: fn(&Path, &Path) -> io::Result<()>) -> io::Result<()> {
         self.writer.flush()?;
         self.writer.get_ref().sync_all()?;
+        if !self.is_linked {
+            let own = descriptor_path(self.writer.get_ref());
+            linkat(AT_FDCWD, &own, AT_FDCWD, &self.temporary, AtFlags::AT_SYMLINK_FOLLOW)?;
+        }
         rename(&self.temporary, &self.destination)?;
         sync_parent(&self.destination)
     }
+}
+
+fn descriptor_path(file: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
 impl Write for AtomicFile {
@@ -142,4 +179,9 @@ fn give_to(dir: &Path, owner: &fs::Metadata) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+pub fn is_on_same_disk(first: &Path, second: &Path) -> bool {
+    let disk = |path: &Path| path.metadata().ok().map(|file| file.dev());
+    disk(first) == disk(second)
 }

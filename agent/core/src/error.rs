@@ -204,7 +204,9 @@ impl From<StoreError> for Error {
             StoreError::Busy | StoreError::Full => Self::unavailable(&error.to_string(), error),
             StoreError::Unreachable(_) => Self::unavailable("the database is out of reach", error),
             StoreError::NameTooLong => Self::invalid(error),
-            StoreError::TooNew { .. } | StoreError::Failed(_) => Self::internal(error),
+            StoreError::TooNew { .. } | StoreError::Damaged(_) | StoreError::Failed(_) => {
+                Self::internal(error)
+            }
         }
     }
 }
@@ -240,6 +242,11 @@ impl From<KeyError> for Error {
 
 impl From<AuditError> for Error {
     fn from(error: AuditError) -> Self {
-        Self::unavailable("the audit log cannot be written", error)
+        match error.is_disk_full {
+            true => {
+                Self::unavailable("the audit log cannot be written, since its disk is full", error)
+            }
+            false => Self::unavailable("the audit log cannot be written", error),
+        }
     }
 }

@@ -17,6 +17,7 @@ pub mod audit;
 pub mod backup;
 pub mod ca;
 pub mod call;
+mod clock_watch;
 pub mod directory;
 mod error;
 pub mod federation;

@@ -10,13 +10,15 @@ use keyward_store::audit::AuditLog;
 use tokio::sync::Notify;
 
 use crate::audit::refusals::AnonymousRefusals;
-use crate::audit::{AuditReader, Checkpoints};
+use crate::audit::{Audit, Checkpoints};
 use crate::backup::Backups;
 use crate::ca::Authorities;
+use crate::clock_watch::ClockWatch;
 use crate::directory::Directory;
 use crate::federation::Federation;
-use crate::identity::{Authenticator, sessions, tokens};
+use crate::identity::{Authenticator, sessions, tokens, users};
 use crate::jobs::Jobs;
+use crate::jobs::backlog::Backlog;
 use crate::jobs::leadership::Leadership;
 use crate::keys::KeyOwner;
 use crate::keys::envelope::Envelope;
@@ -24,16 +26,29 @@ use crate::keys::management::WrappingKeys;
 use crate::keys::registry::Registry;
 use crate::kv::Kv;
 use crate::memory::Memory;
-use crate::retention::RecycleBin;
+use crate::retention::{RecycleBin, locks};
 use crate::secrets::Secrets;
 use crate::secrets::replication::Replication;
 use crate::secrets::rotation::Rotations;
-use crate::status::HealthCheck;
-use crate::{Error, ErrorKind, Pending, ca, keys};
+use crate::status::{ExpiringCounts, HealthCheck};
+use crate::{Error, ErrorKind, Pending, audit, ca, federation, keys, kv};
 
 /// Whatever keeps keys in a device. Joining and restoring go through this list.
 pub(crate) static KEY_OWNERS: &[&dyn KeyOwner] =
     &[&ca::retention::CaKeys, &keys::retention::Wrappers];
+
+/// Whatever is finished in batches.
+pub(crate) static BACKLOGS: &[Backlog] = &[
+    ca::PURGED,
+    federation::SURPLUS_SUBJECTS,
+    kv::removal::REMOVALS,
+    locks::ENDED_LOCKS,
+    locks::NEW_LOCKS,
+    sessions::ENDED,
+    sessions::EXPIRED,
+    tokens::EXPIRED,
+    users::DELETED,
+];
 
 /// What every service works with. Front ends reach the store and the keys only through a service.
 pub struct Core {
@@ -44,6 +59,7 @@ pub struct Core {
     pub memory: Memory,
     pub(crate) data_dir: PathBuf,
     pub(crate) store: Store,
+    pub(crate) clock_watch: ClockWatch,
     pub(crate) leadership: Leadership,
     pub(crate) keys: Registry,
     pub(crate) envelope: Arc<Envelope>,
@@ -56,7 +72,7 @@ pub struct Services {
     pub core: Arc<Core>,
     pub jobs: Jobs,
     pub authenticator: Authenticator,
-    pub audit: AuditReader,
+    pub audit: Arc<Audit>,
     pub backups: Backups,
     pub bin: RecycleBin,
     pub cas: Arc<Authorities>,
@@ -67,6 +83,7 @@ pub struct Services {
     pub secrets: Arc<Secrets>,
     pub(crate) checkpoints: Arc<Checkpoints>,
     pub(crate) health: HealthCheck,
+    pub(crate) expiring: ExpiringCounts,
     pub(crate) started_at: jiff::Timestamp,
 }
 
@@ -84,6 +101,7 @@ pub struct Options {
     pub account: String,
     pub largest_body: usize,
     pub checkpoint_interval: jiff::SignedDuration,
+    pub audit_limits: audit::Limits,
     pub key_cache: keys::envelope::CacheSettings,
     pub recovery_key: Option<keys::envelope::RecoveryKey>,
     pub cas: ca::Options,
@@ -111,6 +129,7 @@ impl Services {
             Authenticator::new(&options.account, store.clone(), envelope.clone(), clock.clone());
         let core = Arc::new(Core {
             account: options.account,
+            clock_watch: ClockWatch::open(&store, clock.clone()).await?,
             clock,
             requests: Timings::default(),
             memory: Memory::new(options.largest_body),
@@ -125,14 +144,20 @@ impl Services {
         });
         let jobs = Jobs::default();
         let checkpoints = Arc::new(Checkpoints::new(core.clone(), options.checkpoint_interval));
+        let audit = Arc::new(Audit::new(
+            core.clone(),
+            jobs.clone(),
+            checkpoints.clone(),
+            options.audit_limits,
+        ));
         let cas = Arc::new(Authorities::new(core.clone(), options.cas));
         let keys = Arc::new(WrappingKeys::new(core.clone()));
         let kv = Arc::new(Kv::new(core.clone()));
         let secrets = Arc::new(Secrets::new(core.clone(), options.rotations, options.replication));
         Ok(Arc::new(Self {
             authenticator,
-            audit: AuditReader::new(core.clone(), jobs.stop.clone()),
-            backups: Backups::new(core.clone(), checkpoints.clone()),
+            backups: Backups::new(core.clone(), audit.clone(), checkpoints.clone()),
+            audit,
             bin: RecycleBin::new(
                 core.clone(),
                 vec![cas.clone(), keys.clone(), kv.clone(), secrets.clone()],
@@ -145,6 +170,7 @@ impl Services {
             secrets,
             checkpoints,
             health: HealthCheck::default(),
+            expiring: ExpiringCounts::default(),
             started_at: core.clock.now(),
             jobs,
             core,
@@ -166,6 +192,10 @@ impl Services {
         if let Err(error) = self.checkpoints.make().await {
             tracing::warn!("the audit log ends without a checkpoint: {}", error.reason());
         }
+        if let Err(error) = self.core.clock_watch.save(&self.core.store).await {
+            tracing::warn!(%error, "cannot record the clock's reading");
+        }
+        self.core.envelope.clear_cache();
         self.core.store.close().await;
         self.core.audit.close().await;
         self.core.keys.devices().close().await;
@@ -182,7 +212,7 @@ impl Services {
         });
         self.schedule("remove deleted CAs", None, |all| Box::pin(all.cas.purge()));
         self.schedule("remove deleted secrets", None, |all| Box::pin(all.secrets.purge()));
-        self.schedule("empty the bin", None, |all| Box::pin(all.bin.expire()));
+        self.schedule("empty the bin", None, |all| Box::pin(all.bin.expire(&all.jobs.stop)));
         self.schedule("prune old versions", None, |all| Box::pin(all.secrets.prune()));
         self.schedule("start rotations", Some(&secrets.rotations.requested), |all| {
             Box::pin(all.secrets.start_due_rotations(&all.jobs))
@@ -204,10 +234,16 @@ impl Services {
         self.schedule("make recovery copies", None, |all| {
             Box::pin(all.keys.make_recovery_copies())
         });
-        self.schedule("remove expired credentials", None, |all| {
-            Box::pin(all.core.remove_expired())
+        self.schedule("finish deletions", None, |all| {
+            Box::pin(all.core.work_off(BACKLOGS, || all.core.leadership.is_leading()))
         });
-
+        jobs.repeat("record the clock's reading", self, None, |all| {
+            Box::pin(async { Ok(all.core.clock_watch.save_if_due(&all.core.store).await?) })
+        });
+        jobs.repeat("watch the agent's health", self, None, |all| Box::pin(all.watch()));
+        jobs.repeat("keep the audit log within its limits", self, None, |all| {
+            Box::pin(all.audit.prune())
+        });
         jobs.repeat("sign the audit log", self, None, |all| {
             Box::pin(all.checkpoints.make_if_due())
         });
@@ -240,14 +276,8 @@ impl Core {
         Ok(())
     }
 
-    async fn remove_expired(&self) -> Result<(), Error> {
-        let now = self.clock.now();
-        if self.store.read(move |tx| sessions::any_expired(tx, now)).await? {
-            self.store.write(move |tx| sessions::remove_expired(tx, now)).await?;
-        }
-        if self.store.read(move |tx| tokens::any_expired(tx, now)).await? {
-            self.store.write(move |tx| tokens::remove_expired(tx, now)).await?;
-        }
-        Ok(())
+    /// What decides whether something has had its time. After a jump of the clock it lags that.
+    pub(crate) fn confirmed_time(&self) -> jiff::Timestamp {
+        self.clock_watch.confirmed_time()
     }
 }

@@ -2,6 +2,7 @@
 
 use keyward_base::secret::SecretBytes;
 use keyward_pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
+use keyward_pki::public_key::PublicKey;
 
 use super::{DeviceError, KeyId, SigningKey, WrapMethod, WrappingKey};
 
@@ -34,6 +35,14 @@ pub trait Backend: Send + Sync {
 
     /// Finds a key that is to be adopted.
     fn locate(&self, place: &str) -> Result<Located, DeviceError>;
+
+    /// Looks for the key afresh, without using it. `public_key` is absent for a secret key.
+    fn find(
+        &self,
+        id: KeyId,
+        public_key: Option<&PublicKey>,
+        blob: &[u8],
+    ) -> Result<(), DeviceError>;
 
     /// The methods worth trying, best first.
     fn wrap_methods(&self) -> Vec<WrapMethod>;

@@ -9,7 +9,7 @@ use crossbeam_channel::{Receiver, Sender};
 use keyward_base::metrics::Timings;
 use keyward_base::secret::SecretBytes;
 use keyward_pki::algorithm::{KeyAlgorithm, Scheme, SigningAlgorithm};
-use keyward_pki::public_key::SignatureKind;
+use keyward_pki::public_key::{PublicKey, SignatureKind};
 use keyward_pki::signed::Unsigned;
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
@@ -17,7 +17,7 @@ use tokio::sync::{oneshot, watch};
 use super::backend::{Backend, Located};
 use super::pkcs11::{Pkcs11Settings, Token};
 use super::tpm::{Tpm, TpmSettings};
-use super::{DeviceError, KeyId, SigningKey, WrapMethod, WrappingKey};
+use super::{CredentialSource, DeviceError, KeyId, SigningKey, WrapMethod, WrappingKey};
 
 const QUEUE_LENGTH: usize = 256;
 /// Real chips take minutes to find RSA primes.
@@ -34,6 +34,16 @@ pub struct DeviceSettings {
 pub enum Driver {
     Pkcs11(Pkcs11Settings),
     Tpm(TpmSettings),
+}
+
+impl Driver {
+    /// The token's PIN, or the TPM's owner password.
+    pub fn credential(&self) -> Option<&CredentialSource> {
+        match self {
+            Self::Pkcs11(token) => Some(&token.pin),
+            Self::Tpm(tpm) => tpm.owner_password.as_ref(),
+        }
+    }
 }
 
 impl DeviceSettings {
@@ -143,6 +153,16 @@ impl Device {
     pub async fn locate(&self, place: &str) -> Result<Located, DeviceError> {
         let place = place.to_owned();
         self.call("locate", move |backend| backend.locate(&place)).await
+    }
+
+    /// Looks for a key without using it. `public_key` is absent for a secret key.
+    pub async fn find(
+        &self,
+        id: KeyId,
+        public_key: Option<PublicKey>,
+        blob: Vec<u8>,
+    ) -> Result<(), DeviceError> {
+        self.call("find", move |backend| backend.find(id, public_key.as_ref(), &blob)).await
     }
 
     /// Completes a certificate, CSR or CRL, and returns its DER.
@@ -373,6 +393,10 @@ mod tests {
         fn locate(&self, _: &str) -> Result<Located, DeviceError> {
             Ok(Located { blob: Vec::new(), id: None })
         }
+        fn find(&self, _: KeyId, _: Option<&PublicKey>, _: &[u8]) -> Result<(), DeviceError> {
+            Ok(())
+        }
+
         fn wrap_methods(&self) -> Vec<WrapMethod> {
             vec![WrapMethod::AesGcm]
         }
@@ -407,11 +431,8 @@ mod tests {
     async fn a_wrong_signature_is_withheld() {
         use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1_SIGNING, EcdsaKeyPair, KeyPair};
         let pair = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_ASN1_SIGNING).unwrap();
-        let public_key = keyward_pki::public_key::PublicKey::ec(
-            keyward_pki::algorithm::Curve::P256,
-            pair.public_key().as_ref(),
-        )
-        .unwrap();
+        let public_key =
+            PublicKey::ec(keyward_pki::algorithm::Curve::P256, pair.public_key().as_ref()).unwrap();
         let key = SigningKey {
             id: KeyId::random(),
             algorithm: KeyAlgorithm::P256,

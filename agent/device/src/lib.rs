@@ -110,6 +110,11 @@ named_enum! {
 }
 
 impl WrapMethod {
+    /// The method that made a wrapped key.
+    pub fn of(wrapped: &[u8]) -> Option<Self> {
+        Self::ALL.iter().copied().find(|method| wrapped.first() == Some(&method.tag()))
+    }
+
     /// The first byte of a wrapped key. These numbers are stored.
     fn tag(self) -> u8 {
         match self {

@@ -44,7 +44,8 @@ impl CredentialSource {
     }
 
     /// Everything that can be told about it without sending it.
-    pub(super) fn examine(&self, rejected: &RejectedPins) -> Finding {
+    pub fn examine(&self, state_dir: &Path) -> Finding {
+        let rejected = RejectedPins::new(state_dir);
         if let Err(error) = rejected.check_marks() {
             return Finding::fault(error, "unless a login is under way right now, do as it says");
         }

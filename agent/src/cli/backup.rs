@@ -23,6 +23,9 @@ pub struct Arguments {
     /// Replace the file if it exists, once the new one is complete
     #[arg(long)]
     force: bool,
+    /// Leave the audit log out, if it is large and kept elsewhere
+    #[arg(long)]
+    no_audit_log: bool,
 }
 
 pub async fn run(arguments: &Arguments, client: &Client, output: Output) -> anyhow::Result<()> {
@@ -36,7 +39,8 @@ pub async fn run(arguments: &Arguments, client: &Client, output: Output) -> anyh
         );
     }
     let recovery = wait_for_recovery_copies(client).await?;
-    let backup = client.call(&API, "CreateBackup", json!({})).await?;
+    let wanted = json!({"WithoutAuditLog": arguments.no_audit_log, "FetchedAtOnce": true});
+    let backup = client.call(&API, "CreateBackup", wanted).await?;
     let written = async {
         let (writer, bytes) = fetch(&backup, path, client).await?;
         let file = writer.finish()?;
@@ -45,7 +49,9 @@ pub async fn run(arguments: &Arguments, client: &Client, output: Output) -> anyh
     }
     .await;
     // If this fails, the agent drops its copy by itself.
-    let _ = client.call(&API, "DeleteBackup", json!({"Id": backup["Id"]})).await;
+    let _ = client
+        .call(&API, "DeleteBackup", json!({"Id": backup["Id"], "Saved": written.is_ok()}))
+        .await;
     let bytes = written.with_context(|| format!("cannot write {}", path.display()))?;
 
     let summary = format!("Wrote {} ({bytes} bytes). ", path.display());

@@ -1,6 +1,7 @@
 //! Calls the agent over its socket, as the user who runs the command.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -9,26 +10,43 @@ use keyward_api::aws::{Api, json_protocol};
 use keyward_base::arn::Arn;
 use keyward_client::http::Endpoint;
 use serde_json::Value;
+use tokio::sync::OnceCell;
 
 use super::kv::remote::Remote;
 
 /// Long enough to make an RSA key on a slow chip, or to verify a large audit log.
 const TIMEOUT: Duration = Duration::from_secs(900);
 
+/// For a request that needs no work. A reload or a start takes far less.
+const SILENCE: Duration = Duration::from_secs(15);
+const PROBE_INTERVAL: Duration = Duration::from_secs(5);
+
+const UNREACHABLE: &str =
+    "cannot reach the agent (set KEYWARD_SOCKET or --socket if it is elsewhere)";
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the agent at {0} has not answered for {SILENCE:?}; see `systemctl status keyward` and \
+     `journalctl -u keyward`, and run `keyward doctor`"
+)]
+pub struct Silent(PathBuf);
+
 #[derive(Clone)]
 pub struct Client {
+    has_answered: Arc<OnceCell<()>>,
     socket: PathBuf,
     region: Option<String>,
 }
 
 impl Client {
     pub fn new(socket: PathBuf, region: Option<String>) -> Self {
-        Self { socket, region }
+        Self { has_answered: Arc::default(), socket, region }
     }
 
     /// A client for the region that `name` is in, if it is an ARN.
     pub fn following(&self, name: &str) -> Self {
         Self {
+            has_answered: self.has_answered.clone(),
             socket: self.socket.clone(),
             region: Arn::parse(name)
                 .map(|arn| arn.region.to_owned())
@@ -42,19 +60,40 @@ impl Client {
     }
 
     /// A client of the agent's Vault API.
-    pub fn vault(&self) -> anyhow::Result<Remote> {
+    pub async fn vault(&self) -> anyhow::Result<Remote> {
+        self.has_answered.get_or_try_init(|| self.probe()).await?;
         Remote::new(&Endpoint::Socket(self.socket.clone()), None, None)
     }
 
+    /// systemd accepts connections for a service that cannot start, so silence has to be timed.
+    async fn probe(&self) -> anyhow::Result<()> {
+        let mut connection = Endpoint::Socket(self.socket.clone()).connection();
+        let probe = connection.send(hyper::Request::get("/v1/sys/init"), "", TIMEOUT);
+        match tokio::time::timeout(SILENCE, probe).await {
+            Ok(reply) => reply.map(drop).context(UNREACHABLE),
+            Err(_) => Err(Silent(self.socket.clone()).into()),
+        }
+    }
+
+    /// Ends only if the agent falls silent. One that is stopping refuses probes, and still answers.
+    async fn watch(&self) -> anyhow::Error {
+        loop {
+            tokio::time::sleep(PROBE_INTERVAL).await;
+            if let Some(silent) = self.probe().await.err().filter(|error| error.is::<Silent>()) {
+                return silent.context("the request may or may not have been carried out");
+            }
+        }
+    }
+
     pub async fn call(&self, api: &Api, operation: &str, members: Value) -> anyhow::Result<Value> {
+        // Before the request, which the agent could otherwise carry out long after this gave up.
+        self.has_answered.get_or_try_init(|| self.probe()).await?;
         let request = json_protocol::request(api.target, operation, self.region.as_deref());
-        let sent = Endpoint::Socket(self.socket.clone())
-            .connection()
-            .send(request, members.to_string(), TIMEOUT)
-            .await;
-        let reply = sent.context(
-            "cannot reach the agent (set KEYWARD_SOCKET or --socket if it is elsewhere)",
-        )?;
+        let mut connection = Endpoint::Socket(self.socket.clone()).connection();
+        let reply = tokio::select! {
+            sent = connection.send(request, members.to_string(), TIMEOUT) => sent.context(UNREACHABLE)?,
+            silent = self.watch() => return Err(silent),
+        };
         if !reply.status().is_success() {
             return Err(ErrorBody::read(&reply).into());
         }

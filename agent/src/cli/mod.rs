@@ -8,6 +8,7 @@ mod cert;
 mod client;
 mod dev;
 mod doctor;
+mod findings;
 mod init;
 mod input;
 mod key;

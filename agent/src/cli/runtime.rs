@@ -11,9 +11,10 @@ pub fn run_agent(
     default_level: LevelFilter,
     agent: impl AsyncFnOnce(StopSignals) -> anyhow::Result<ExitCode>,
 ) -> anyhow::Result<ExitCode> {
-    super::logging::start(default_level)?;
+    let repeats = super::logging::start(default_level)?;
     return_large_buffers_at_once();
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    runtime.spawn(repeats.clone().sum_up_regularly());
     let outcome = runtime.block_on(async {
         agent(StopSignals {
             terminate: signal(SignalKind::terminate())?,
@@ -21,6 +22,7 @@ pub fn run_agent(
         })
         .await
     });
+    repeats.sum_up();
     runtime.shutdown_timeout(Duration::from_secs(1));
     outcome
 }

@@ -87,21 +87,10 @@ impl Service {
         let (agent, failure) = match self.prepare(path) {
             Err(error) => (old, Some(error)),
             Ok((config, listeners)) => {
-                old.shut_down().await;
-                let earlier = std::mem::replace(&mut self.config, config);
-                match self.start_on(listeners, Needs::WorkingDevice).await {
-                    Ok(agent) => (agent, None),
-                    Err(error) => {
-                        self.config = earlier;
-                        let again = self.start(Needs::Nothing).await;
-                        (
-                            again.with_context(|| {
-                                format!("{error:#}; nor does the earlier configuration start")
-                            })?,
-                            Some(error),
-                        )
-                    }
-                }
+                let retired = old.retire().await;
+                let (agent, failure) = self.start_with(config, listeners).await?;
+                agent.take_over_from(&retired);
+                (agent, failure)
             }
         };
         self.sockets.close_all_but(&self.config.listen);
@@ -114,6 +103,24 @@ impl Service {
         }
         notify(&[NotifyState::Ready, NotifyState::Status(status.as_deref().unwrap_or("Serving"))]);
         Ok(agent)
+    }
+
+    /// Goes back to the earlier configuration if this one does not start, and then says why.
+    async fn start_with(
+        &mut self,
+        config: Config,
+        listeners: Listeners,
+    ) -> anyhow::Result<(Agent, Option<anyhow::Error>)> {
+        let earlier = std::mem::replace(&mut self.config, config);
+        let error = match self.start_on(listeners, Needs::WorkingDevice).await {
+            Ok(agent) => return Ok((agent, None)),
+            Err(error) => error,
+        };
+        self.config = earlier;
+        let again = self.start(Needs::Nothing).await;
+        let agent = again
+            .with_context(|| format!("{error:#}; nor does the earlier configuration start"))?;
+        Ok((agent, Some(error)))
     }
 
     fn prepare(&mut self, path: &Path) -> anyhow::Result<(Config, Listeners)> {

@@ -1,16 +1,15 @@
 //! `keyward status`.
 
-use anyhow::bail;
 use keyward_api::admin::API;
 use serde_json::{Value, json};
 
+use super::findings::Findings;
 use super::output::{aligned, cell, time_cell};
 use super::{Client, Output};
 
 pub async fn run(client: &Client, output: Output) -> anyhow::Result<()> {
     let status = client.call(&API, "GetStatus", json!({})).await?;
     let list = |name: &str| status[name].as_array().into_iter().flatten();
-    let (counts, audit) = (&status["Counts"], &status["Audit"]);
     let mut rows = vec![[
         "Agent:".into(),
         format!(
@@ -29,40 +28,54 @@ pub async fn run(client: &Client, output: Output) -> anyhow::Result<()> {
             .map(|ca| [format!("CA {}:", cell(&ca["Name"])), describe_authority(ca)]),
     );
     let jobs = if status["RunsScheduledJobs"] == true { "this" } else { "another" };
-    let others = [
+    let disk =
+        |disk: &Value| format!("{} free for {}", size(&disk["FreeBytes"]), cell(&disk["Folder"]));
+    let mut others = vec![
         (
             "Database:",
             format!("{}; {jobs} agent runs the scheduled jobs", cell(&status["Database"])),
         ),
-        (
-            "Holds:",
-            format!(
-                "{} certificates, {} secrets, {} KV secrets, {} users, {} items in the bin",
-                counts["Certificates"],
-                counts["Secrets"],
-                counts["KvSecrets"],
-                counts["Users"],
-                counts["Retained"]
-            ),
-        ),
+        ("Disk:", list("Disks").map(disk).collect::<Vec<_>>().join(", ")),
+    ];
+    if !status["Counts"].is_null() {
+        others.extend(describe_stored(&status));
+    }
+    rows.extend(others.into_iter().map(|(name, value)| [name.to_owned(), value]));
+    let mut findings = Findings::default();
+    findings.add_reported(&status);
+    output.print(&status, || aligned(rows) + &findings.for_people())?;
+    findings.require_no_fault()
+}
+
+fn describe_stored(status: &Value) -> [(&'static str, String); 7] {
+    let (counts, audit) = (&status["Counts"], &status["Audit"]);
+    let holds = format!(
+        "{} certificates, {} secrets, {} KV secrets, {} users, {} items in the bin",
+        counts["Certificates"],
+        counts["Secrets"],
+        counts["KvSecrets"],
+        counts["Users"],
+        counts["Retained"]
+    );
+    let log = format!(
+        "{} records, {} since the last checkpoint, {}",
+        audit["Records"],
+        audit["UnsignedRecords"],
+        size(&audit["Bytes"])
+    );
+    [
+        ("Holds:", holds),
         ("Rotation:", describe_lag(&status["Rotation"])),
         ("Replication:", describe_lag(&status["Replication"])),
         ("Re-wrapping:", format!("{} data keys to go", status["DataKeysToRewrap"])),
         ("Recovery key:", describe_recovery(&status["Recovery"])),
-        (
-            "Audit log:",
-            format!(
-                "{} records, {} since the last checkpoint",
-                audit["Records"], audit["UnsignedRecords"]
-            ),
-        ),
-    ];
-    rows.extend(others.map(|(name, value)| [name.to_owned(), value]));
-    output.print(&status, || aligned(rows))?;
-    match list("Devices").find(|device| !device["Fault"].is_null()) {
-        Some(device) => bail!("device {} is failing", device["Name"]),
-        None => Ok(()),
-    }
+        ("Last backup:", status.get("LastBackup").map_or("none is on record".into(), time_cell)),
+        ("Audit log:", log),
+    ]
+}
+
+fn size(bytes: &Value) -> String {
+    indicatif::HumanBytes(bytes.as_u64().unwrap_or(0)).to_string()
 }
 
 fn describe_device(device: &Value) -> String {

@@ -66,6 +66,10 @@ struct CacheTable {
 struct AuditTable {
     file_bytes: Option<Spanned<u32>>,
     checkpoint_seconds: Option<Spanned<u32>>,
+    #[serde(default)]
+    compress: bool,
+    max_days: Option<Spanned<u32>>,
+    max_bytes: Option<Spanned<u64>>,
 }
 
 pub fn interpret(source: &Source) -> Result<Config, ConfigError> {
@@ -192,10 +196,20 @@ fn key_cache(source: &Source, table: &CacheTable) -> Result<CacheSettings, Confi
 
 fn audit(source: &Source, table: &AuditTable) -> Result<AuditSettings, ConfigError> {
     let default = AuditSettings::default();
+    let file_bytes = source
+        .number("audit.file_bytes", &table.file_bytes, 4096..=u32::MAX)?
+        .map_or(default.file_bytes, u64::from);
+    let max_bytes = source.optional("audit.max_bytes", &table.max_bytes, |bytes| {
+        match *bytes >= 2 * file_bytes {
+            true => Ok(*bytes),
+            false => Err(format!("must be at least twice audit.file_bytes, which is {file_bytes}")),
+        }
+    })?;
+    let max_days = source.number("audit.max_days", &table.max_days, 1..=36_600)?;
+    let max_age = max_days.map(|days| keyward_base::clock::days(days.into()));
     Ok(AuditSettings {
-        file_bytes: source
-            .number("audit.file_bytes", &table.file_bytes, 4096..=u32::MAX)?
-            .map_or(default.file_bytes, u64::from),
+        file_bytes,
+        limits: keyward_core::audit::Limits { compress: table.compress, max_age, max_bytes },
         checkpoint_interval: source
             .number("audit.checkpoint_seconds", &table.checkpoint_seconds, 1..=86_400)?
             .map_or(default.checkpoint_interval, |seconds| {

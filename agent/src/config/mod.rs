@@ -132,11 +132,16 @@ pub struct AuditSettings {
     /// The size at which a new file is begun.
     pub file_bytes: u64,
     pub checkpoint_interval: jiff::SignedDuration,
+    pub limits: keyward_core::audit::Limits,
 }
 
 impl Default for AuditSettings {
     fn default() -> Self {
-        Self { file_bytes: 64 << 20, checkpoint_interval: jiff::SignedDuration::from_mins(5) }
+        Self {
+            file_bytes: 64 << 20,
+            checkpoint_interval: jiff::SignedDuration::from_mins(5),
+            limits: Default::default(),
+        }
     }
 }
 

@@ -42,15 +42,7 @@ impl BodyReader {
         Self { limits, memory, arriving: Mutex::default() }
     }
 
-    pub async fn read(&self, incoming: Incoming, source: Source) -> Result<Body, Error> {
-        let slow =
-            || Error::new(ErrorKind::BodyTooSlow, "the request's body did not arrive in time");
-        tokio::time::timeout(self.limits.client_timeout, self.collect(incoming, source))
-            .await
-            .map_err(|_| slow())?
-    }
-
-    async fn collect(&self, mut incoming: Incoming, source: Source) -> Result<Body, Error> {
+    pub async fn read(&self, mut incoming: Incoming, source: Source) -> Result<Body, Error> {
         let limit = self.limits.body_bytes;
         let too_large = || {
             Error::new(ErrorKind::BodyTooLarge, format!("the body is larger than {limit} bytes"))

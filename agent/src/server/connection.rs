@@ -11,31 +11,20 @@ use http_body_util::Full;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use keyward_api::{Offer, Router, pipeline};
+use keyward_api::Offer;
 use keyward_core::identity::Origin;
-use keyward_core::jobs::Jobs;
-use keyward_core::{Error, Services};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::Notify;
 use tokio::time::Sleep;
 
-use super::body::{Body, BodyReader};
 use super::connection_limit::Slot;
+use super::requests::Server;
 use super::run_to_completion::RunToCompletion;
-use crate::config::{Config, Limits};
 
 const MAX_HEAD_BYTES: usize = 32 * 1024;
 const FIRST_REQUEST_WAIT: Duration = Duration::from_secs(1);
 const MAX_HEADERS: usize = 100;
 const READ_BUFFER_BYTES: usize = MAX_HEAD_BYTES + 4096;
-
-/// What all connections share.
-pub struct Server {
-    pub limits: Limits,
-    pub jobs: Jobs,
-    router: Router,
-    bodies: BodyReader,
-}
 
 /// An admitted connection. It keeps its slot until its last request has finished.
 pub struct Client {
@@ -45,52 +34,14 @@ pub struct Client {
     pub slot: Slot,
 }
 
-impl Server {
-    pub fn new(services: &Arc<Services>, config: &Config) -> Self {
-        let limits = config.limits;
-        let settings = pipeline::Settings {
-            regions: config.regions.clone(),
-            iam_server_id: config.iam_server_id.clone(),
-            connections: limits.connections,
-            client_timeout: limits.client_timeout,
-        };
-        Self {
-            limits,
-            jobs: services.jobs.clone(),
-            router: Router::new(services.clone(), settings),
-            bodies: BodyReader::new(limits, services.core.memory.clone()),
-        }
-    }
-}
-
-impl pipeline::Client for Client {
-    type Body = Body;
-
-    fn origin(&self) -> &Origin {
-        &self.origin
-    }
-
-    fn source(&self) -> String {
-        format!("{:?}", self.slot.source())
-    }
-
-    async fn read(&self, body: hyper::body::Incoming) -> Result<Body, Error> {
-        self.server.bodies.read(body, self.slot.source()).await.inspect(|_| self.slot.begin_work())
-    }
-
-    fn note_known_caller(&self) {
-        self.slot.note_known_caller();
-    }
-}
-
 pub async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, client: Client) {
-    let (timeout, stop) = (client.server.limits.client_timeout, client.server.jobs.stop.clone());
+    let (timeout, stop) = (client.server.limits.client_timeout, client.server.stop.clone());
     let (client, asked) = (Arc::new(client), &Notify::new());
     let service = service_fn(move |request| {
         asked.notify_one();
-        let (tasks, client) = (client.server.jobs.tasks.clone(), client.clone());
+        let (tasks, client) = (client.server.connections.clone(), client.clone());
         let work = Box::pin(async move {
-            let response = client.server.router.respond(request, &*client, client.offer).await;
+            let response = client.server.respond(request, &client).await;
             client.slot.end_work();
             response.map(Full::new)
         });

@@ -11,8 +11,9 @@ use nix::sys::socket::{MsgFlags, send};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
 use tokio_rustls::TlsAcceptor;
 
-use super::connection::{Client, Server};
+use super::connection::Client;
 use super::connection_limit::ConnectionLimit;
+use super::requests::Server;
 use super::{Addresses, connection, peer};
 
 const TOO_MANY_CONNECTIONS: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: \
@@ -79,10 +80,7 @@ impl Admission {
     }
 
     fn run(self, accept_loop: impl Future<Output = ()> + Send + 'static) {
-        self.server
-            .jobs
-            .tasks
-            .spawn(self.server.jobs.stop.clone().run_until_cancelled_owned(accept_loop));
+        self.server.requests.spawn(self.server.stop.clone().run_until_cancelled_owned(accept_loop));
     }
 
     fn spawn<F: Future<Output = ()> + Send + 'static>(
@@ -91,7 +89,7 @@ impl Admission {
         serve: impl FnOnce(Client) -> F,
     ) {
         let evictable = client.slot.evictable();
-        self.server.jobs.tasks.spawn(evictable.run_until_evicted(Box::pin(serve(client))));
+        self.server.connections.spawn(evictable.run_until_evicted(Box::pin(serve(client))));
     }
 
     async fn admit(&self, stream: impl AsFd, origin: Origin) -> Option<Client> {
@@ -125,7 +123,7 @@ async fn accept_tcp(listener: TcpListener, admission: Admission, acceptor: Optio
 async fn serve_tls(stream: TcpStream, acceptor: TlsAcceptor, client: Client) {
     let handshake =
         tokio::time::timeout(client.server.limits.client_timeout, acceptor.accept(stream));
-    if let Some(Ok(Ok(stream))) = client.server.jobs.stop.run_until_cancelled(handshake).await {
+    if let Some(Ok(Ok(stream))) = client.server.stop.run_until_cancelled(handshake).await {
         connection::serve(stream, client).await;
     }
 }

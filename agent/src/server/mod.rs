@@ -6,6 +6,7 @@ mod connection_limit;
 mod listeners;
 mod peer;
 mod peer_agent;
+mod requests;
 mod run_to_completion;
 mod sockets;
 mod tls;
@@ -15,8 +16,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use connection::Server;
 use keyward_base::clock::SharedClock;
+use keyward_core::audit::checkpoints;
 use keyward_core::jobs::Jobs;
 use keyward_core::keys::joining;
 use keyward_core::secrets::replication::Replication;
@@ -26,16 +27,20 @@ use keyward_device::{Device, DeviceError, Devices};
 use keyward_store::audit::AuditLog;
 use keyward_store::{DataDir, Store};
 pub use listeners::Listeners;
+pub use requests::Server;
 pub use sockets::Sockets;
 
 use crate::config::{CertificateSource, Config};
 
 /// Long enough for a PKCS#11 module to be started again.
 const SECOND_LOOK_AFTER: Duration = Duration::from_millis(2500);
+/// For a client to finish sending its request, and again for it to read the reply.
+const CLIENT_GRACE: Duration = Duration::from_secs(2);
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(20);
 
 pub struct Agent {
     pub addresses: Addresses,
+    server: Arc<Server>,
     services: Arc<Services>,
     tls: Arc<tls::CurrentCertificate>,
 }
@@ -88,11 +93,38 @@ impl Agent {
 
     /// Stops accepting, lets the requests under way finish, and closes everything in order.
     pub async fn shut_down(self) {
-        let Jobs { tasks, stop } = &self.services.jobs;
+        self.services.jobs.stop.cancel();
+        self.server.close_connections(CLIENT_GRACE).await;
+        self.close().await;
+        self.server.close_connections(CLIENT_GRACE).await;
+    }
+
+    /// For a reload. It serves until what is slow has finished, so that requests wait only briefly.
+    /// The connections that remain wait for [`Agent::take_over_from`].
+    pub async fn retire(self) -> Arc<Server> {
+        let Jobs { tasks, stop, .. } = &self.services.jobs;
         stop.cancel();
         tasks.close();
-        if tokio::time::timeout(SHUTDOWN_GRACE, tasks.wait()).await.is_err() {
-            tracing::warn!("stopping with {} requests or jobs unfinished", tasks.len());
+        let settled = async {
+            tasks.wait().await;
+            self.server.settle().await;
+        };
+        let _ = tokio::time::timeout(SHUTDOWN_GRACE, settled).await;
+        self.close().await;
+        self.server
+    }
+
+    pub fn take_over_from(&self, retired: &Server) {
+        retired.hand_over_to(self.server.clone());
+    }
+
+    async fn close(&self) {
+        let jobs = &self.services.jobs.tasks;
+        jobs.close();
+        let finished = async { tokio::join!(self.server.retire(), jobs.wait()) };
+        if tokio::time::timeout(SHUTDOWN_GRACE, finished).await.is_err() {
+            let count = self.server.requests.len() + jobs.len();
+            tracing::warn!("stopping with {count} requests or jobs unfinished");
         }
         self.services.close().await;
     }
@@ -113,8 +145,11 @@ impl Agent {
                 .with_context(|| format!("device {:?}", default.name()))?;
         }
         let data_dir = data_dir.path().to_owned();
-        let audit =
-            AuditLog::open(&data_dir.join(keyward_store::audit::FOLDER), config.audit.file_bytes)?;
+        let (folder, signed) = (
+            data_dir.join(keyward_store::audit::FOLDER),
+            store.read(checkpoints::signed_head).await?,
+        );
+        let audit = AuditLog::open(&folder, config.audit.file_bytes, signed)?;
         let addresses = listeners.addresses()?;
         let parts = Parts { data_dir, clock, store, devices, audit };
         let services = Services::new(parts, options(config, addresses)).await?;
@@ -122,14 +157,14 @@ impl Agent {
         joining::join(&services).await.inspect_err(|_| config.unpin_devices())?;
         services.prepare_audit_key().await;
 
-        let agent = Self { addresses, services, tls: Arc::default() };
+        let server = Arc::new(Server::new(&services, config));
+        let agent = Self { addresses, server, services, tls: Arc::default() };
         if let Some(source) = &config.listen.tls_certificate {
             agent.keep_certificate(source.clone()).await?;
         }
-        let server = Server::new(&agent.services, config);
         let acceptor = tls::acceptor(agent.tls.clone())?;
         agent.services.start_jobs().await;
-        listeners.serve(&Arc::new(server), acceptor);
+        listeners.serve(&agent.server, acceptor);
         Ok(agent)
     }
 }
@@ -161,6 +196,7 @@ fn options(config: &Config, addresses: Addresses) -> Options {
         config.peers.iter().map(|(region, peer)| (region.clone(), Arc::new(peer.clone()) as _));
     Options {
         checkpoint_interval: config.audit.checkpoint_interval,
+        audit_limits: config.audit.limits,
         account: config.account.clone(),
         largest_body: config.limits.body_bytes,
         key_cache: config.key_cache,

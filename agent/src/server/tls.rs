@@ -1,5 +1,6 @@
 //! The TLS listener's certificate, which is replaced without a restart.
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -10,6 +11,8 @@ use keyward_base::secret::SecretBytes;
 use keyward_base::{clock, files, text};
 use keyward_core::{Error, Services};
 use keyward_pki::algorithm::Curve;
+use keyward_pki::certificate::Certificate;
+use keyward_pki::chain::Chain;
 use keyward_pki::general_name::GeneralName;
 use keyward_pki::pem;
 use keyward_pki::pem::Label;
@@ -49,12 +52,8 @@ pub async fn keep_certificate(
     current: Arc<CurrentCertificate>,
     services: &Arc<Services>,
 ) -> anyhow::Result<()> {
-    let keeper = Arc::new(Keeper {
-        source,
-        current,
-        services: services.clone(),
-        renew_at: Mutex::new(Timestamp::MIN),
-    });
+    let keeper =
+        Arc::new(Keeper { source, current, services: services.clone(), issued: Mutex::default() });
     match (keeper.refresh().await, &keeper.source) {
         (Err(error), CertificateSource::Files { .. }) => return Err(error),
         // The CA may need attention that only a running agent can give. The job reports it.
@@ -72,12 +71,50 @@ struct Keeper {
     source: CertificateSource,
     current: Arc<CurrentCertificate>,
     services: Arc<Services>,
-    renew_at: Mutex<Timestamp>,
+    issued: Mutex<Option<Issued>>,
+}
+
+/// What decides when a certificate from the agent's own CA is replaced.
+struct Issued {
+    /// It has a start too, in case the clock was ahead at the issue.
+    fresh: Range<Timestamp>,
+    authority_id: String,
+    authority_chain: Option<String>,
 }
 
 impl Keeper {
     /// On failure the certificate in use stays.
     async fn refresh(&self) -> anyhow::Result<()> {
+        let outcome = self.replace_if_due().await;
+        let fault = self.fault().map(|fault| match &outcome {
+            Err(cause) => format!("{fault}: {cause:#}"),
+            Ok(()) => fault,
+        });
+        self.services.set_tls_fault(fault);
+        outcome
+    }
+
+    fn fault(&self) -> Option<String> {
+        let Some(current) = self.current.0.lock().clone() else {
+            return Some("it has no certificate".into());
+        };
+        let end = Certificate::from_der(current.cert.first()?.to_vec()).ok()?.validity.not_after;
+        (end < self.services.core.clock.now()).then(|| format!("its certificate expired at {end}"))
+    }
+
+    async fn is_fresh(&self) -> Result<bool, Error> {
+        let now = self.services.core.clock.now();
+        let (id, chain) = match &*self.issued.lock() {
+            Some(issued) if issued.fresh.contains(&now) => {
+                (issued.authority_id.clone(), issued.authority_chain.clone())
+            }
+            _ => return Ok(false),
+        };
+        let current = self.services.cas.public_chain(&id).await?;
+        Ok(current.is_none_or(|current| Some(current.to_pem()) == chain))
+    }
+
+    async fn replace_if_due(&self) -> anyhow::Result<()> {
         let (chain, key) = match &self.source {
             CertificateSource::Files { certificate, key } => {
                 let chain = read_chain(certificate)
@@ -87,9 +124,7 @@ impl Keeper {
                 }
                 (chain, read_key(key).with_context(|| format!("TLS key {}", key.display()))?)
             }
-            CertificateSource::Authority { .. }
-                if self.services.core.clock.now() < *self.renew_at.lock() =>
-            {
+            CertificateSource::Authority { .. } if self.is_fresh().await? => {
                 return Ok(());
             }
             CertificateSource::Authority { arn, names, days } => {
@@ -120,7 +155,12 @@ impl Keeper {
         let issued = issued.map_err(|error| anyhow!("{arn}: {}", error.reason()))?;
 
         let (now, not_after) = (issued.record.issued_at, issued.record.validity.not_after);
-        *self.renew_at.lock() = clock::add(now, not_after.duration_since(now) * 2 / 3);
+        *self.issued.lock() = Some(Issued {
+            fresh: issued.record.validity.not_before
+                ..clock::add(now, not_after.duration_since(now) * 2 / 3),
+            authority_id: issued.authority.id.clone(),
+            authority_chain: issued.authority.chain.as_ref().map(Chain::to_pem),
+        });
         let chain = issued.certificate_pem() + &issued.chain_pem().unwrap_or_default();
         Ok((
             decode_chain(chain.as_bytes())?,

@@ -3,9 +3,11 @@
 //! Services see [`Tx`] and write SQL that SQLite and PostgreSQL both accept, with `$1` parameters.
 
 pub mod audit;
+mod batch;
 mod cache;
 mod changes;
 mod connection;
+mod integrity;
 mod lock;
 mod membership;
 mod migrations;
@@ -23,15 +25,17 @@ use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use batch::Batch;
 pub use cache::Cache;
 use connection::Connection;
+use integrity::{Damage, PageChecks};
 pub use lock::DataDir;
 pub use membership::{MEMBERSHIP_FILE, check_is_not_shared};
 pub use moving::{MOVED_FILE, move_to_postgres};
 pub use postgres::{Lease, PostgresSettings, Shared, inspect_shared};
 use readers::Readers;
 pub use sql::{Row, Tx};
-pub use sqlite::{DATABASE_FILE, RESTORING_FOLDER, check_is_unused, inspect};
+pub use sqlite::{DATABASE_FILE, RESTORING_FOLDER, holds_data, inspect, salvage};
 pub use values::{Column, Json, Param, Value};
 use work::{Outcome, Work};
 use writer::Writer;
@@ -56,6 +60,8 @@ pub enum StoreError {
          upgrade keyward"
     )]
     TooNew { found: usize, known: usize },
+    #[error("the database is damaged: {0}")]
+    Damaged(String),
     #[error("database: {0}")]
     Failed(String),
 }
@@ -77,6 +83,8 @@ pub struct Store {
     writer: Arc<Writer>,
     readers: Arc<Readers>,
     public_readers: Arc<Readers>,
+    damage: Damage,
+    page_checks: Arc<PageChecks>,
 }
 
 #[derive(Clone)]
@@ -127,10 +135,13 @@ impl Store {
         writing: Box<dyn Connection>,
         readers: usize,
     ) -> Result<Self, StoreError> {
+        let damage = Damage::default();
         Ok(Self {
-            writer: Arc::new(Writer::start(writing)?),
-            readers: Arc::new(Readers::new(driver.clone(), readers)),
-            public_readers: Arc::new(Readers::new(driver.clone(), PUBLIC_READERS)),
+            writer: Arc::new(Writer::start(writing, damage.clone())?),
+            readers: Arc::new(Readers::new(driver.clone(), readers, damage.clone())),
+            public_readers: Arc::new(Readers::new(driver.clone(), PUBLIC_READERS, damage.clone())),
+            page_checks: Arc::default(),
+            damage,
             driver,
         })
     }
@@ -226,8 +237,12 @@ impl Store {
         }
     }
 
-    /// Fails if the database cannot be read, or if the last commit failed.
+    /// Fails if the database has shown damage, cannot be read, or if the last commit failed.
     pub async fn health(&self) -> Result<(), StoreError> {
+        if let Driver::Sqlite(dir) = &self.driver {
+            sqlite::existing_file(dir)?;
+        }
+        self.damage.check()?;
         if self.writer.last_commit_failed() {
             self.write(migrations::touch).await?;
         }
@@ -236,6 +251,7 @@ impl Store {
 
     /// Finishes the queued writes and closes the database. Later calls answer `Busy`.
     pub async fn close(&self) {
+        self.page_checks.stop().await;
         self.readers.close();
         self.public_readers.close();
         self.writer.close().await;

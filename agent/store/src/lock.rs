@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use keyward_base::files;
 
+const LOCK_FILE: &str = "keyward.lock";
 /// A killed agent holds its lock until the kernel has finished with it.
 const RELEASE_WAIT: Duration = Duration::from_secs(1);
 
@@ -27,7 +28,7 @@ impl DataDir {
             .append(true)
             .create(true)
             .mode(files::PRIVATE_FILE)
-            .open(path.join("keyward.lock"))
+            .open(path.join(LOCK_FILE))
             .map_err(named)?;
         let deadline = Instant::now() + RELEASE_WAIT;
         loop {
@@ -44,6 +45,12 @@ impl DataDir {
                 Err(TryLockError::Error(cause)) => return Err(named(cause)),
             }
         }
+    }
+
+    /// Whether an agent is using the directory. An agent that starts meanwhile waits for this.
+    pub fn is_locked(path: &Path) -> bool {
+        File::open(path.join(LOCK_FILE))
+            .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
     }
 
     pub fn path(&self) -> &Path {

@@ -14,7 +14,10 @@ const MIGRATIONS: &[&str] = &[
     include_str!("migrations/008_operations.sql"),
     include_str!("migrations/009_several_agents.sql"),
     include_str!("migrations/010_certificate_order.sql"),
+    include_str!("migrations/011_housekeeping.sql"),
 ];
+
+pub const CURRENT: usize = MIGRATIONS.len();
 
 /// Refuses a newer or foreign database before anything is written to it.
 pub fn check_is_known(connection: &dyn Connection) -> Result<(), StoreError> {
@@ -40,12 +43,16 @@ pub fn check_version(found: usize) -> Result<(), StoreError> {
 
 /// Applies those that are missing, in the caller's transaction.
 pub fn apply(connection: &dyn Connection) -> Result<(), StoreError> {
+    apply_through(connection, CURRENT)
+}
+
+pub fn apply_through(connection: &dyn Connection, format: usize) -> Result<(), StoreError> {
     let tx = Tx::new(connection);
     connection.change_schema(
         "CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY, \
         probes BIGINT NOT NULL DEFAULT 0)",
     )?;
-    for (number, sql) in (1_i64..).zip(MIGRATIONS).skip(version(&tx)?) {
+    for (number, sql) in (1_i64..).zip(MIGRATIONS).take(format).skip(version(&tx)?) {
         connection.change_schema(sql)?;
         tx.execute("INSERT INTO migrations (version) VALUES ($1)", &[&number])?;
     }

@@ -71,7 +71,7 @@ fn copy(
     target: &Postgres,
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<u64, StoreError> {
-    if !dir.join(DATABASE_FILE).exists() {
+    if !sqlite::holds_data(dir)? {
         return Err(StoreError::Failed(format!(
             "there is no {DATABASE_FILE} in {}",
             dir.display()

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::connection::Connection;
+use super::integrity::Damage;
 use super::work::{Outcome, Work};
 use super::{Driver, StoreError, Tx};
 
@@ -15,15 +16,17 @@ const TURN_WAIT: Duration = Duration::from_secs(10);
 
 pub struct Readers {
     driver: Driver,
+    damage: Damage,
     idle: Mutex<Vec<Box<dyn Connection>>>,
     turns: Arc<Semaphore>,
     waiting: WaitQueue<1024>,
 }
 
 impl Readers {
-    pub fn new(driver: Driver, count: usize) -> Self {
+    pub fn new(driver: Driver, count: usize, damage: Damage) -> Self {
         Self {
             driver,
+            damage,
             idle: Mutex::default(),
             turns: Arc::new(Semaphore::new(count)),
             waiting: WaitQueue::default(),
@@ -46,7 +49,7 @@ impl Readers {
         let idle = self.idle.lock().pop();
         let connection = idle.map_or_else(|| self.driver.reader(), Ok)?;
         connection.begin_reading()?;
-        let outcome = work(&Tx::new(&*connection));
+        let outcome = work(&Tx::new(&*connection).reporting_to(&self.damage));
         if connection.roll_back().is_ok() {
             self.idle.lock().push(connection);
         }

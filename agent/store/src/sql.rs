@@ -5,7 +5,8 @@ use std::fmt::Display;
 use std::str::FromStr;
 
 use super::changes::Tables;
-use super::connection::{Cells, Connection};
+use super::connection::{Cells, Connection, Visit};
+use super::integrity::Damage;
 use super::{Column, Param, StoreError};
 
 /// An open transaction.
@@ -13,6 +14,7 @@ pub struct Tx<'a> {
     connection: &'a dyn Connection,
     pub(super) has_erased: Cell<bool>,
     pub(super) changed: Cell<Tables>,
+    damage: Option<&'a Damage>,
     /// `None` unless a cache needs to know.
     read: Cell<Option<Tables>>,
 }
@@ -24,7 +26,12 @@ impl<'a> Tx<'a> {
             has_erased: false.into(),
             changed: Tables::NONE.into(),
             read: None.into(),
+            damage: None,
         }
+    }
+
+    pub(super) fn reporting_to(self, damage: &'a Damage) -> Self {
+        Self { damage: Some(damage), ..self }
     }
 
     pub(super) fn with_tables_read<T>(&self, work: impl FnOnce() -> T) -> (T, Tables) {
@@ -39,7 +46,8 @@ impl<'a> Tx<'a> {
 
     /// Returns the number of rows changed. SQL is `'static` so that input cannot become part of it.
     pub fn execute(&self, sql: &'static str, params: &[&dyn Param]) -> Result<usize, StoreError> {
-        let outcome = self.connection.execute(sql, params);
+        let outcome =
+            self.connection.execute(sql, params).inspect_err(|error| self.note_damage(error));
         if !matches!(outcome, Ok(0)) {
             self.note_tables(sql);
         }
@@ -58,9 +66,8 @@ impl<'a> Tx<'a> {
         params: &[&dyn Param],
         read: impl Fn(&Row<'_>) -> Result<T, StoreError>,
     ) -> Result<Vec<T>, StoreError> {
-        self.note_tables(sql);
         let mut items = Vec::new();
-        self.connection.query(sql, params, &mut |cells| {
+        self.query(sql, params, &mut |cells| {
             items.push(read(&Row(cells))?);
             Ok(true)
         })?;
@@ -73,9 +80,8 @@ impl<'a> Tx<'a> {
         params: &[&dyn Param],
         read: impl FnOnce(&Row<'_>) -> Result<T, StoreError>,
     ) -> Result<Option<T>, StoreError> {
-        self.note_tables(sql);
         let (mut read, mut item) = (Some(read), None);
-        self.connection.query(sql, params, &mut |cells| {
+        self.query(sql, params, &mut |cells| {
             item = read.take().map(|read| read(&Row(cells))).transpose()?;
             Ok(false)
         })?;
@@ -103,6 +109,25 @@ impl<'a> Tx<'a> {
         params: &[&dyn Param],
     ) -> Result<Vec<T>, StoreError> {
         self.all(sql, params, Row::first_column)
+    }
+
+    /// Whether the statement gives any row.
+    pub fn exists(&self, sql: &'static str, params: &[&dyn Param]) -> Result<bool, StoreError> {
+        Ok(self.first(sql, params, |_| Ok(()))?.is_some())
+    }
+
+    fn query(
+        &self,
+        sql: &str,
+        params: &[&dyn Param],
+        visit: &mut Visit<'_>,
+    ) -> Result<(), StoreError> {
+        self.note_tables(sql);
+        self.connection.query(sql, params, visit).inspect_err(|error| self.note_damage(error))
+    }
+
+    fn note_damage(&self, error: &StoreError) {
+        self.damage.inspect(|damage| damage.note(error));
     }
 
     fn note_tables(&self, sql: &str) {

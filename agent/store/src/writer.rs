@@ -8,6 +8,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::changes::Commits;
 use super::connection::Connection;
+use super::integrity::Damage;
 use super::work::{Outcome, Work};
 use super::{StoreError, Tx};
 
@@ -33,16 +34,18 @@ struct Flags {
     last_commit_failed: AtomicBool,
     log_holds_erased: AtomicBool,
     commits: Commits,
+    damage: Damage,
 }
 
 impl Writer {
-    pub fn start(connection: Box<dyn Connection>) -> Result<Self, StoreError> {
+    pub fn start(connection: Box<dyn Connection>, damage: Damage) -> Result<Self, StoreError> {
         let (queue, jobs) = mpsc::channel(QUEUE_LENGTH);
         // A crash may have come between an erasure and its scrub.
         let flags = Arc::new(Flags {
             last_commit_failed: false.into(),
             log_holds_erased: true.into(),
             commits: Commits::new(),
+            damage,
         });
         let shared = flags.clone();
         let thread = std::thread::Builder::new().name("store-writer".into());
@@ -109,7 +112,7 @@ fn serve(connection: Box<dyn Connection>, mut queue: mpsc::Receiver<Job>, flags:
             }
         }
         if !writes.is_empty() {
-            let tx = Tx::new(&*connection);
+            let tx = Tx::new(&*connection).reporting_to(&flags.damage);
             let (outcome, answers) = commit(&*connection, &tx, writes, &flags.commits);
             flags.log_holds_erased.fetch_or(tx.has_erased.get(), Ordering::SeqCst);
             flags.last_commit_failed.store(outcome.is_err(), Ordering::Relaxed);

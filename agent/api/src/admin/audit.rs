@@ -1,7 +1,8 @@
 //! Verifying and reading the audit log.
 
+use jiff::Timestamp;
 use keyward_base::bounded::{List, Number, Text};
-use keyward_core::audit::Verified;
+use keyward_core::audit::{Filter, Query, Verified};
 use keyward_core::call::{Call, Resource};
 use keyward_core::{Error, Services};
 use keyward_pki::pem;
@@ -24,6 +25,13 @@ requests! {
         limit: Number<1, 10_000>,
         /// Waits a while for lines after this one. Without it, the latest are returned.
         after: Option<u64>,
+        /// The last line to look at. With it, nothing is waited for.
+        through: Option<u64>,
+        request_id: Option<Text<1, 1024>>,
+        since: Option<Timestamp>,
+        until: Option<Timestamp>,
+        /// The reply may then come early, and cover only the lines `From` to `Through`.
+        in_parts: Option<bool>,
     }
 }
 
@@ -33,6 +41,8 @@ replies! {
         last_hash: String,
         checkpoints: u64,
         signed_through: u64,
+        first_line: u64,
+        follows_loss: bool,
     }
 
     pub struct KeyList {
@@ -47,14 +57,28 @@ replies! {
 
     pub struct Lines {
         records: Vec<Value>,
-        /// The last line that was looked at.
+        /// The first and the last line that were looked at.
+        from: u64,
         through: u64,
+        /// The log's last line.
+        end: u64,
+    }
+
+    pub struct AcceptedLoss {
+        loss: String,
     }
 }
 
 impl From<Verified> for VerifiedLog {
-    fn from(Verified { head, checkpoints, signed_through }: Verified) -> Self {
-        Self { records: head.seq, last_hash: head.hash, checkpoints, signed_through }
+    fn from(Verified { head, checkpoints, signed_through, first, follows_loss }: Verified) -> Self {
+        Self {
+            records: head.seq,
+            last_hash: head.hash,
+            checkpoints,
+            signed_through,
+            first_line: first,
+            follows_loss,
+        }
     }
 }
 
@@ -84,10 +108,33 @@ pub async fn read_audit_log(
     request: Read,
 ) -> Result<Lines, Error> {
     let allowed = call.authorize(Resource::any()).await?;
-    let Read { caller, resource, action, outcome, limit, after } = request;
+    let Read { caller, resource, action, outcome, request_id, since, until, .. } = request;
+    let members = [
+        ("caller", caller),
+        ("resource", resource),
+        ("action", action),
+        ("outcome", outcome),
+        ("request_id", request_id),
+    ];
     let members =
-        [("caller", caller), ("resource", resource), ("action", action), ("outcome", outcome)];
-    let filter = members.into_iter().filter_map(|(member, text)| Some((member, text?.0))).collect();
-    let lines = services.audit.read(allowed, filter, after, limit.0 as usize).await?;
-    Ok(Lines { records: lines.records, through: lines.through })
+        members.into_iter().filter_map(|(member, text)| Some((member, text?.0))).collect();
+    let query = Query {
+        filter: Filter { members, since, until },
+        after: request.after,
+        through: request.through,
+        limit: request.limit.0 as usize,
+        is_in_parts: request.in_parts == Some(true),
+    };
+    let lines = services.audit.read(allowed, query).await?;
+    Ok(Lines { records: lines.records, from: lines.from, through: lines.through, end: lines.end })
+}
+
+pub async fn accept_loss(
+    services: &Services,
+    call: &Call,
+    _: Empty,
+) -> Result<AcceptedLoss, Error> {
+    Ok(AcceptedLoss {
+        loss: services.audit.accept_loss(call.authorize(Resource::any()).await?).await?,
+    })
 }

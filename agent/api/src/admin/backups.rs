@@ -1,15 +1,22 @@
 //! Fetching a backup, piece by piece.
 
 use keyward_base::bounded::{Blob, Text};
-use keyward_core::backup::{PIECE_BYTES, Snapshot};
+use keyward_core::backup::{PIECE_BYTES, Snapshot, Wanted};
 use keyward_core::call::{Call, Resource};
 use keyward_core::{Error, Services};
 
 use crate::aws::members::{Empty, Epoch};
 
 requests! {
-    pub struct Named {
+    pub struct Create {
+        without_audit_log: Option<bool>,
+        /// Another backup may then take its place after a few seconds of silence.
+        fetched_at_once: Option<bool>,
+    }
+
+    pub struct Delete {
         id: Text<1, 64>,
+        saved: Option<bool>,
     }
 
     pub struct Read {
@@ -37,9 +44,13 @@ replies! {
     }
 }
 
-pub async fn create(services: &Services, call: &Call, _: Empty) -> Result<Created, Error> {
+pub async fn create(services: &Services, call: &Call, request: Create) -> Result<Created, Error> {
+    let wanted = Wanted {
+        has_audit_log: request.without_audit_log != Some(true),
+        is_fetched_at_once: request.fetched_at_once == Some(true),
+    };
     let Snapshot { id, parts } =
-        services.backups.create(call.authorize(Resource::any()).await?).await?;
+        services.backups.create(call.authorize(Resource::any()).await?, wanted).await?;
     let parts = parts.into_iter().map(|(name, bytes)| Listed { name, bytes }).collect();
     Ok(Created { id, account: call.account().to_owned(), created_at: Epoch(call.now), parts })
 }
@@ -51,8 +62,9 @@ pub async fn read(services: &Services, call: &Call, request: Read) -> Result<Pie
     Ok(Piece { data: Blob(data) })
 }
 
-pub async fn delete(services: &Services, call: &Call, request: Named) -> Result<Empty, Error> {
+pub async fn delete(services: &Services, call: &Call, request: Delete) -> Result<Empty, Error> {
     call.trail.note("backup", &*request.id);
-    services.backups.delete(call.authorize(Resource::any()).await?, &request.id)?;
+    let allowed = call.authorize(Resource::any()).await?;
+    services.backups.delete(allowed, &request.id, request.saved == Some(true)).await?;
     Ok(Empty {})
 }

@@ -50,6 +50,7 @@ pub static API: Api = Api::own(operations! {
     VerifyAuditLog: Reads, VALIDATION, audit::verify_audit_log;
     ReadAuditLog: Reads, VALIDATION, audit::read_audit_log;
     ListAuditKeys: Reads, VALIDATION, audit::list_audit_keys;
+    AcceptAuditLoss: Changes, VALIDATION, audit::accept_loss;
     GetStatus: Reads, VALIDATION, status::status;
     MoveKeys: Changes, KEYS, keys::move_keys;
     CreateBackup: Changes, VALIDATION, backups::create;

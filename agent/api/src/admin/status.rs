@@ -3,8 +3,9 @@
 use keyward_core::ca::Overview;
 use keyward_core::call::{Call, Resource};
 use keyward_core::secrets::Lag;
+use keyward_core::status::Stored;
 use keyward_core::{Error, Services};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use crate::aws::members::{Empty, Epoch};
 
@@ -17,8 +18,41 @@ pub async fn status(services: &Services, call: &Call, _: Empty) -> Result<Value,
             ("Fault", json!(device.fault)),
         ])
     });
-    let audit =
-        json!({"Records": status.audit.records, "UnsignedRecords": status.audit.unsigned_records});
+    let conditions = status.conditions.iter().map(|condition| {
+        json!({
+            "Condition": condition.kind,
+            "Level": condition.kind.level(),
+            "Subject": condition.subject,
+            "Message": condition.message,
+            "Remedy": condition.kind.remedy(),
+            "StopsService": condition.stops_service,
+        })
+    });
+    let disks = status.disks.iter().map(|(folder, space)| json!({"Folder": folder, "FreeBytes": space.free, "TotalBytes": space.total}));
+    let audit = object([
+        ("Records", json!(status.audit_records)),
+        (
+            "UnsignedRecords",
+            json!(status.stored.as_ref().map(|stored| stored.unsigned_audit_records)),
+        ),
+        ("Bytes", json!(status.audit_bytes)),
+    ]);
+    let mut shown = object([
+        ("Version", json!(status.version)),
+        ("Account", json!(status.account)),
+        ("StartedAt", json!(Epoch(status.started_at))),
+        ("Database", json!(status.database)),
+        ("RunsScheduledJobs", json!(status.runs_scheduled_jobs)),
+        ("Conditions", conditions.collect()),
+        ("Devices", devices.collect()),
+        ("Disks", disks.collect()),
+        ("Audit", audit.into()),
+    ]);
+    shown.extend(status.stored.into_iter().flat_map(stored));
+    Ok(shown.into())
+}
+
+fn stored(status: Stored) -> Map<String, Value> {
     let counts = status.counts.map(|counts| {
         json!({
             "Certificates": counts.certificates,
@@ -37,21 +71,15 @@ pub async fn status(services: &Services, call: &Call, _: Empty) -> Result<Value,
             ("Failure", json!(recovery.failure)),
         ])
     });
-    Ok(object([
-        ("Version", json!(status.version)),
-        ("Account", json!(status.account)),
-        ("StartedAt", json!(Epoch(status.started_at))),
-        ("Database", json!(status.database)),
-        ("RunsScheduledJobs", json!(status.runs_scheduled_jobs)),
-        ("Devices", devices.collect()),
+    object([
         ("CertificateAuthorities", status.certificate_authorities.iter().map(authority).collect()),
         ("Rotation", lag(status.rotation)),
         ("Replication", lag(status.replication)),
         ("DataKeysToRewrap", json!(status.data_keys_to_rewrap)),
-        ("Audit", audit),
+        ("LastBackup", json!(status.last_backup.map(Epoch))),
         ("Counts", json!(counts)),
         ("Recovery", json!(recovery)),
-    ]))
+    ])
 }
 
 pub fn authority(ca: &Overview) -> Value {
@@ -64,6 +92,7 @@ pub fn authority(ca: &Overview) -> Value {
         ("NotAfter", json!(ca.not_after.map(Epoch))),
         ("CrlNextUpdate", json!(ca.crl_next_update.map(Epoch))),
     ])
+    .into()
 }
 
 fn lag(lag: Lag) -> Value {
@@ -71,6 +100,7 @@ fn lag(lag: Lag) -> Value {
 }
 
 /// Leaves out the members that are not set.
-fn object<const N: usize>(members: [(&str, Value); N]) -> Value {
-    members.into_iter().filter(|(_, value)| !value.is_null()).collect()
+fn object<const N: usize>(members: [(&str, Value); N]) -> Map<String, Value> {
+    let set = members.into_iter().filter(|(_, value)| !value.is_null());
+    set.map(|(name, value)| (name.to_owned(), value)).collect()
 }

@@ -72,6 +72,9 @@ pub trait Client: Sync {
         body: hyper::body::Incoming,
     ) -> impl Future<Output = Result<Self::Body, Error>> + Send;
 
+    /// Ends when a body should no longer be waited for.
+    fn out_of_patience(&self) -> impl Future<Output = ()> + Send;
+
     /// A user or a session has shown itself, so the connection is worth keeping.
     fn note_known_caller(&self);
 }
@@ -82,7 +85,6 @@ pub struct Settings {
     pub iam_server_id: Option<String>,
     /// Of one listener.
     pub connections: usize,
-    pub client_timeout: std::time::Duration,
 }
 
 /// A request that has been read.

@@ -51,9 +51,12 @@ pub async fn respond(services: &Services, request: &Parts) -> Option<Response<By
 
 fn health(health: Health) -> Response<Bytes> {
     let word = |works| if works { "ok" } else { "failing" };
-    let body = json!({
-        "status": word(health.is_good()), "store": word(health.store), "device": word(health.device),
+    let mut body = json!({
+        "status": word(health.is_good()), "store": word(health.store_works()), "device": word(health.device_works()),
     });
+    if !health.is_good() {
+        body["conditions"] = json!(health.0);
+    }
     let status = if health.is_good() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
     with_content(status, "application/json", format!("{body}\n").into())
 }

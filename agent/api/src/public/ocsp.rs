@@ -1,7 +1,5 @@
 //! OCSP over HTTP (RFC 6960, appendix A). A CA's custom name may put it at any path.
 
-use std::time::Duration;
-
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 use bytes::Bytes;
@@ -43,16 +41,17 @@ pub async fn respond(
     ca: &Authorities,
     head: &Parts,
     body: Incoming,
-    timeout: Duration,
+    out_of_patience: impl Future<Output = ()>,
 ) -> Response<Bytes> {
     let request = match head.method {
         Method::GET => from_path(head),
-        _ => {
-            let content =
-                tokio::time::timeout(timeout, Limited::new(body, MAX_REQUEST_BYTES).collect())
-                    .await;
-            content.ok().and_then(|content| Request::parse(&content.ok()?.to_bytes()).ok())
-        }
+        _ => tokio::select! {
+            biased;
+            content = Limited::new(body, MAX_REQUEST_BYTES).collect() => {
+                content.ok().and_then(|content| Request::parse(&content.to_bytes()).ok())
+            }
+            () = out_of_patience => None,
+        },
     };
     let answer = match request {
         Some(request) => ca.answer_ocsp(request).await,

@@ -21,12 +21,15 @@ pub async fn respond(services: &Services, request: &Parts) -> Option<Response<By
     if !matches!(request.method, Method::GET | Method::HEAD) || !PATHS.contains(&path) {
         return None;
     }
-    let (works, now) = (services.health().await.is_good(), services.core.clock.now());
+    let (works, now) = (async || services.health().await.is_good(), services.core.clock.now());
     let (status, body) = match path.rsplit('/').next() {
         Some("init") => (StatusCode::OK, json!({"initialized": true})),
         Some("leader") => (StatusCode::OK, json!({"ha_enabled": false})),
-        Some("seal-status") => (StatusCode::OK, seal_status(works)),
-        _ => (health_status(request.uri.query().unwrap_or(""), works), health(works, now)),
+        Some("seal-status") => (StatusCode::OK, seal_status(works().await)),
+        _ => {
+            let works = works().await;
+            (health_status(request.uri.query().unwrap_or(""), works), health(works, now))
+        }
     };
     Some(with_content(status, "application/json", format!("{body}\n").into()))
 }

@@ -6,7 +6,7 @@ use jiff::{SignedDuration, Timestamp};
 use keyward_device::{Device, DeviceError, Devices, SigningKey};
 use keyward_pki::algorithm::KeyAlgorithm;
 use keyward_pki::public_key::PublicKey;
-use keyward_store::audit::checkpoint::{ACTION, Checkpoint};
+use keyward_store::audit::checkpoint::{Checkpoint, Purpose};
 use keyward_store::audit::{Entry, Head, Outcome};
 use keyward_store::{Json, StoreError, Tx};
 use tokio::sync::Mutex;
@@ -72,10 +72,13 @@ impl Checkpoints {
             .filter(|key| key.device == self.device().name())
         {
             Some(_) if head == previous || head.seq.checked_sub(1) == Some(previous.seq) => {}
-            Some(held) => match self.sign(&held.key, head.clone(), previous.clone()).await {
+            Some(held) => match self
+                .sign(&held.key, Purpose::Checkpoint, head.clone(), previous.clone())
+                .await
+            {
                 Err(DeviceError::KeyMissing(_)) => self.replace_key(head, previous).await?,
                 signed => {
-                    let checkpoint = self.log(signed?).await?;
+                    let checkpoint = self.log(signed?, None).await?;
                     let update = "UPDATE audit_keys SET checkpoint = $1
                                   WHERE device_key_id IS NOT NULL AND agent = $2";
                     self.core
@@ -90,6 +93,23 @@ impl Checkpoints {
         Ok(())
     }
 
+    /// Signs, and puts on disk, that the lines up to `through` are gone. It writes nothing to the
+    /// database, so it works on a full disk.
+    pub(super) async fn record_cut(
+        &self,
+        purpose: Purpose,
+        through: Head,
+        reason: String,
+    ) -> Result<(), Error> {
+        self.ensure_key().await?;
+        let _making = self.last_made.lock().await;
+        let current = self.core.store.read(current).await?;
+        let key = current.ok_or_else(|| Error::internal("the audit log has no key"))?.key.key;
+        self.log(self.sign(&key, purpose, through, Head::start()).await?, Some(reason))
+            .await
+            .map(drop)
+    }
+
     async fn replace_key(&self, head: Head, previous: Head) -> Result<(), Error> {
         let (device, now) = (self.device(), self.core.clock.now());
         let create = |id| async move {
@@ -99,7 +119,7 @@ impl Checkpoints {
                 }
                 made => made?,
             };
-            let checkpoint = self.sign(&key, head, previous).await?;
+            let checkpoint = self.sign(&key, Purpose::Checkpoint, head, previous).await?;
             let (stored, devices) = (checkpoint.clone(), self.core.keys.devices().clone());
             self.core.store.write(move |tx| install(tx, &key, &stored, &devices, now)).await?;
             Ok::<_, Error>(checkpoint)
@@ -108,7 +128,7 @@ impl Checkpoints {
         let checkpoint = self.core.keys.create_key(device, create).await?;
         if checkpoint.covers.seq > 0 {
             tracing::warn!(key = checkpoint.key, "the audit log has a new signing key");
-            self.log(checkpoint).await?;
+            self.log(checkpoint, None).await?;
         }
         Ok(())
     }
@@ -116,10 +136,12 @@ impl Checkpoints {
     async fn sign(
         &self,
         key: &SigningKey,
+        purpose: Purpose,
         covers: Head,
         previous: Head,
     ) -> Result<Checkpoint, DeviceError> {
         let unsigned = Checkpoint {
+            purpose,
             covers,
             previous,
             signed_at: format!("{:.0}", self.core.clock.now()),
@@ -133,12 +155,18 @@ impl Checkpoints {
         Ok(unsigned.with_signature(&signature))
     }
 
-    async fn log(&self, checkpoint: Checkpoint) -> Result<Checkpoint, Error> {
+    async fn log(
+        &self,
+        checkpoint: Checkpoint,
+        reason: Option<String>,
+    ) -> Result<Checkpoint, Error> {
         let entry = Entry {
             request_id: keyward_base::random::uuid(),
             caller: Caller::agent(&self.core.account).arn,
             source: Origin::Agent.to_string(),
-            action: ACTION.into(),
+            action: checkpoint.purpose.action().into(),
+            reason,
+            is_essential: true,
             outcome: Outcome::Success,
             details: checkpoint.details(),
             ..Entry::default()
@@ -167,6 +195,18 @@ impl Current {
 
 pub fn latest(tx: &Tx<'_>) -> Result<Option<Checkpoint>, StoreError> {
     Ok(current(tx)?.map(|current| current.latest))
+}
+
+/// The last line that the database knows this agent's log to have had.
+pub fn signed_head(tx: &Tx<'_>) -> Result<Option<Head>, StoreError> {
+    Ok(current(tx)?.map(|current| current.covered()))
+}
+
+/// The time of the latest checkpoint of any agent.
+pub(crate) fn last_signed_at(tx: &Tx<'_>) -> Result<Option<Timestamp>, StoreError> {
+    let all: Vec<Json<Checkpoint>> =
+        tx.values("SELECT checkpoint FROM audit_keys WHERE checkpoint IS NOT NULL", &[])?;
+    Ok(all.iter().filter_map(|checkpoint| checkpoint.0.signed_at.parse().ok()).max())
 }
 
 /// Every key that has signed any agent's log, with the time that it was made, oldest first.

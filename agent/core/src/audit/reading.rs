@@ -1,39 +1,43 @@
 //! Verifying and reading the audit log.
 
-use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use keyward_pki::public_key::PublicKey;
-use keyward_store::audit;
-use keyward_store::audit::search::Keep;
-use keyward_store::audit::{Expectations, Verified, search};
+use keyward_store::audit::search::{Filter, Keep, Search};
+use keyward_store::audit::{self, Expectations, Verified};
 use serde_json::Value;
-use tokio_util::sync::CancellationToken;
 
-use super::checkpoints;
+use super::{Audit, checkpoints};
 use crate::call::Authorized;
-use crate::{Core, Error, ErrorKind};
+use crate::{Error, ErrorKind};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 const POLLS: usize = 50;
+/// Of a search in parts. The agent so never works long for a client that has left.
+const PART_TIME: Duration = Duration::from_millis(500);
 
-pub struct AuditReader {
-    core: Arc<Core>,
-    stop: CancellationToken,
+pub struct Query {
+    pub filter: Filter,
+    /// With it, the first lines after this one are returned. Without, the latest.
+    pub after: Option<u64>,
+    /// The last line to look at. Without it, a query with `after` waits a while for new lines.
+    pub through: Option<u64>,
+    pub limit: usize,
+    /// It may return early, for the caller to go on where it has stopped.
+    pub is_in_parts: bool,
 }
 
 pub struct Lines {
     pub records: Vec<Value>,
-    /// The last line that was looked at.
+    /// The first and the last line that were looked at.
+    pub from: u64,
     pub through: u64,
+    /// The log's last line.
+    pub end: u64,
 }
 
-impl AuditReader {
-    pub(crate) fn new(core: Arc<Core>, stop: CancellationToken) -> Self {
-        Self { core, stop }
-    }
-
+impl Audit {
     /// `known` are lines, each as `NUMBER:HASH`, that the log must have.
     pub async fn verify(
         &self,
@@ -45,22 +49,24 @@ impl AuditReader {
             .iter()
             .map(|text| text.parse().map_err(Error::invalid))
             .collect::<Result<_, _>>()?;
+        // Taken first, so that every removal has its record before the last line.
+        let _needed = self.files.read().await;
         // In this order, the log reaches the checkpoint, and no line has a key that is unknown.
         let stored = self.core.store.read(checkpoints::latest).await?;
         let last = Some(self.core.audit.head());
         let keys = self.core.store.read(checkpoints::public_keys).await?;
-        let expected = Expectations {
-            from,
-            last,
-            known,
-            stored,
-            keys: keys.into_iter().map(|(key, _)| key).collect(),
-        };
-        let dir = self.core.audit.dir.clone();
-        let verified = tokio::task::spawn_blocking(move || audit::verify(&dir, &expected))
-            .await
-            .map_err(Error::internal)?;
-        verified.map_err(|error| Error::new(ErrorKind::AuditLogBroken, error))
+        let keys = keys.into_iter().map(|(key, _)| key).collect();
+        let expected = Expectations { from, last, known, stored, keys };
+        let verified = self.with_files(move |dir| audit::verify(dir, &expected)).await?;
+        verified.map_err(|error| {
+            let advice = match audit::Loss::read(&self.core.audit.dir) {
+                Some(loss) => {
+                    format!("; {}, which `keyward audit accept-loss` puts on record", loss.cause)
+                }
+                None => String::new(),
+            };
+            Error::new(ErrorKind::AuditLogBroken, format!("{error}{advice}"))
+        })
     }
 
     /// Every key that has signed a log, with the time that it was made.
@@ -68,38 +74,32 @@ impl AuditReader {
         Ok(self.core.store.read(checkpoints::public_keys).await?)
     }
 
-    /// With `after`, it waits a while for lines after that one. Without, it returns the latest.
-    ///
-    /// `filter` has members of a line, each with the text that it must hold.
-    pub async fn read(
-        &self,
-        _: Authorized<'_>,
-        filter: Vec<(&'static str, String)>,
-        after: Option<u64>,
-        limit: usize,
-    ) -> Result<Lines, Error> {
-        let mut through = self.core.audit.head().seq;
-        // The one line that is always new is the record of the caller's last read.
-        for _ in 0..POLLS {
-            if after.is_none_or(|after| through > after.saturating_add(1))
-                || self.stop.is_cancelled()
-            {
-                break;
-            }
-            tokio::time::sleep(POLL_INTERVAL).await;
-            through = self.core.audit.head().seq;
+    pub async fn read(&self, _: Authorized<'_>, query: Query) -> Result<Lines, Error> {
+        let Query { filter, after, through, limit, is_in_parts } = query;
+        if let (Some(after), None) = (after, through) {
+            self.wait_for_lines_after(after).await;
         }
+        let end = self.core.audit.head().seq;
         let (first, keep) =
             after.map_or((1, Keep::Newest), |after| (after.saturating_add(1), Keep::Oldest));
-        let dir = self.core.audit.dir.clone();
-        let found = tokio::task::spawn_blocking(move || {
-            search::search(&dir, first..=through, &filter, limit, keep)
-        });
-        let records = found.await.map_err(Error::internal)?.map_err(Error::internal)?;
-        let cut_at = records
-            .get(limit.saturating_sub(1))
-            .filter(|_| keep == Keep::Oldest)
-            .and_then(|last| last["seq"].as_u64());
-        Ok(Lines { through: cut_at.unwrap_or(through), records })
+        let (last, deadline) =
+            (through.unwrap_or(end).min(end), is_in_parts.then(|| Instant::now() + PART_TIME));
+        let search = Search { lines: first..=last, filter, limit, keep, deadline };
+        let found = self.with_files(move |dir| search.run(dir)).await?.map_err(Error::internal)?;
+        let (from, through) = match keep {
+            Keep::Oldest => (first, found.rest.start().saturating_sub(1)),
+            Keep::Newest => (found.rest.end() + 1, last),
+        };
+        Ok(Lines { records: found.records, from, through, end })
+    }
+
+    async fn wait_for_lines_after(&self, line: u64) {
+        // The one line that is always new is the record of the caller's last read.
+        for _ in (0..POLLS).take_while(|_| self.core.audit.head().seq <= line.saturating_add(1)) {
+            tokio::time::sleep(POLL_INTERVAL).await;
+            if self.jobs.stop.is_cancelled() {
+                break;
+            }
+        }
     }
 }

@@ -65,7 +65,7 @@ impl AnonymousRefusals {
 
 impl Core {
     pub async fn summarize_refusals_if_due(&self) -> Result<(), Error> {
-        let free = keyward_base::files::free_bytes(&self.audit.dir).map_err(Error::internal)?;
+        let free = keyward_base::files::disk_space(&self.audit.dir).map_err(Error::internal)?.free;
         let (is_disk_low, now) = (free < RESERVED_BYTES, self.clock.now());
         let since = {
             let mut state = self.refusals.state.lock();

@@ -1,13 +1,13 @@
 //! A backup's file: a tar archive of the data directory, which ends with a manifest of hashes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io;
 use std::io::{BufReader, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Component, Path};
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use aws_lc_rs::digest;
 use aws_lc_rs::digest::SHA256;
 use jiff::Timestamp;
@@ -28,6 +28,9 @@ pub struct Manifest {
     pub created_at: Timestamp,
     /// The SHA-256 of each file.
     files: BTreeMap<String, String>,
+    /// The files that do not match it.
+    #[serde(skip)]
+    pub damaged: Vec<String>,
 }
 
 pub struct Writer {
@@ -37,7 +40,13 @@ pub struct Writer {
 
 impl Writer {
     pub fn create(path: &Path, account: String, created_at: Timestamp) -> io::Result<Self> {
-        let manifest = Manifest { format: FORMAT, account, created_at, files: BTreeMap::new() };
+        let manifest = Manifest {
+            format: FORMAT,
+            account,
+            created_at,
+            files: BTreeMap::new(),
+            damaged: Vec::new(),
+        };
         Ok(Self {
             archive: tar::Builder::new(AtomicFile::create(path, files::PRIVATE_FILE)?),
             manifest,
@@ -83,7 +92,7 @@ impl Writer {
     }
 }
 
-/// Unpacks into an empty directory, and checks every hash. `progress` is told the bytes so far.
+/// Unpacks into an empty directory, and compares every hash. `progress` is told the bytes so far.
 pub fn unpack(
     backup: impl Read,
     dir: &Path,
@@ -116,16 +125,14 @@ pub fn unpack(
     ensure!(format <= Some(FORMAT.into()), "it was made by a newer version of keyward; upgrade");
     let manifest: Manifest =
         serde_json::from_slice(&manifest).ok().context("its manifest is damaged")?;
-    if let Some(name) = manifest
-        .files
-        .keys()
-        .chain(hashes.keys())
-        .find(|name| manifest.files.get(*name) != hashes.get(*name))
-    {
-        bail!("it is damaged: {name} does not match the manifest");
-    }
+    let names: BTreeSet<_> = manifest.files.keys().chain(hashes.keys()).collect();
+    let damaged = names
+        .into_iter()
+        .filter(|name| manifest.files.get(*name) != hashes.get(*name))
+        .cloned()
+        .collect();
     ensure!(hashes.contains_key(DATABASE_FILE), "it holds no database");
-    Ok(manifest)
+    Ok(Manifest { damaged, ..manifest })
 }
 
 /// Copies what a backup would hold from the data directory of an agent that is not running.
@@ -139,7 +146,13 @@ pub fn copy_directory(source: &Path, dir: &Path, account: &str) -> anyhow::Resul
         copy_out(&mut File::open(source.join(&name))?, &dir.join(&name), |_| ())?;
     }
     let created_at = database.modified()?.try_into()?;
-    Ok(Manifest { format: FORMAT, account: account.to_owned(), created_at, files: BTreeMap::new() })
+    Ok(Manifest {
+        format: FORMAT,
+        account: account.to_owned(),
+        created_at,
+        files: BTreeMap::new(),
+        damaged: Vec::new(),
+    })
 }
 
 /// Adds the names of the files below `folder`. A bucket may be a link to a folder elsewhere.

@@ -2,7 +2,10 @@
 
 mod archive;
 pub mod restore;
+mod salvage;
 mod snapshots;
 
 pub use archive::{FOLDERS, Manifest, Writer, copy_directory, unpack};
-pub use snapshots::{Backups, PIECE_BYTES, Snapshot};
+pub use salvage::salvage;
+pub(crate) use snapshots::last_backup;
+pub use snapshots::{Backups, PIECE_BYTES, Snapshot, Wanted};

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use keyward_base::clock;
 use keyward_base::clock::SystemClock;
 use keyward_device::{Devices, KeyId};
-use keyward_store::audit::{AuditLog, Entry, Outcome};
+use keyward_store::audit::{AuditLog, Entry, Head, Outcome};
 use keyward_store::{DataDir, Store, StoreError, Tx, audit};
 
 use super::Manifest;
@@ -31,6 +31,8 @@ pub struct Restore<'a> {
     pub manifest: &'a Manifest,
     pub recovery_secret: Option<&'a RecoverySecret>,
     pub accept_loss: bool,
+    /// How many rows a damaged page has cost.
+    pub lost_rows: usize,
     pub audit_file_bytes: u64,
     /// Starts a display of the work that it names.
     pub progress: fn(&'static str) -> Progress,
@@ -50,10 +52,11 @@ pub async fn adapt(restore: &Restore<'_>, devices: &Devices) -> anyhow::Result<R
     let store = Store::open(&DataDir::lock(restore.dir)?)?;
     store.write(registry::forget_unused).await?;
     store.write(checkpoints::forget_others).await?;
+    let signed = store.read(checkpoints::signed_head).await?;
     let before: HashSet<_> =
         store.read(registry::live_keys).await?.iter().map(|held| held.key.id()).collect();
     let outcome = match rekey(restore, &store, devices).await {
-        Ok(report) => record(restore, &report).await.map(|()| report),
+        Ok(report) => record(restore, &report, signed).await.map(|()| report),
         failure => failure,
     };
     if outcome.is_err() {
@@ -181,7 +184,11 @@ fn set_key_lost(tx: &Tx<'_>, key: KeyId, is_lost: bool) -> Result<bool, StoreErr
     KEY_OWNERS.iter().try_fold(false, |any, owner| Ok(owner.set_key_lost(tx, key, is_lost)? || any))
 }
 
-async fn record(restore: &Restore<'_>, report: &Report) -> anyhow::Result<()> {
+async fn record(
+    restore: &Restore<'_>,
+    report: &Report,
+    signed: Option<Head>,
+) -> anyhow::Result<()> {
     let entry = Entry {
         request_id: keyward_base::random::uuid(),
         caller: format!("arn:aws:iam::{}:root", restore.account),
@@ -192,12 +199,13 @@ async fn record(restore: &Restore<'_>, report: &Report) -> anyhow::Result<()> {
             ("backup_time", restore.manifest.created_at.to_string()),
             ("recovered_data_keys", report.recovered_data_keys.to_string()),
             ("lost_data_keys", report.lost_data_keys.to_string()),
+            ("lost_rows", restore.lost_rows.to_string()),
             ("lost_authorities", report.lost_authorities.len().to_string()),
         ]
         .into(),
         ..Entry::default()
     };
-    let log = AuditLog::open(&restore.dir.join(audit::FOLDER), restore.audit_file_bytes)?;
+    let log = AuditLog::open(&restore.dir.join(audit::FOLDER), restore.audit_file_bytes, signed)?;
     log.record(Timestamp::now(), &entry).await?;
     log.close().await;
     Ok(())

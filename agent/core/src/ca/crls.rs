@@ -102,7 +102,8 @@ impl Authorities {
             outcome = outcome.and(self.publish_crl(&id).await);
         }
         // A stream of revocations must not keep a long list being rebuilt all the time.
-        tokio::time::sleep((started.elapsed() * 3).min(LONGEST_REST)).await;
+        term.run_until_cancelled(tokio::time::sleep((started.elapsed() * 3).min(LONGEST_REST)))
+            .await;
         outcome
     }
 
@@ -184,7 +185,7 @@ impl Authorities {
         };
         // An entry appears on one CRL that is dated after its certificate's end (RFC 5280, section 3.3).
         let expired_since = schedule.latest.map_or(Timestamp::UNIX_EPOCH, |latest| {
-            clock::add(latest.signed_at.min(call.now), -BACKDATING)
+            clock::add(latest.signed_at.min(call.confirmed_time()), -BACKDATING)
         });
         let (id, algorithm) = (authority.id.clone(), authority.settings.identity.signing_algorithm);
         let (crl_id, partition) =

@@ -19,7 +19,7 @@ impl Authorities {
         after: (i64, String),
         limit: u32,
     ) -> Result<Vec<Authority>, Error> {
-        let (region, now) = (allowed.call().region.clone(), allowed.call().now);
+        let (region, now) = (allowed.call().region.clone(), allowed.call().confirmed_time());
         Ok(self.core.store.read(move |tx| Authority::page(tx, &region, &after, limit, now)).await?)
     }
 
@@ -83,14 +83,15 @@ impl Authorities {
 
     /// Removes the CAs whose restore window has ended.
     pub(crate) async fn purge(&self) -> Result<(), Error> {
-        let now = self.core.clock.now();
+        let (now, confirmed) = (self.core.clock.now(), self.core.confirmed_time());
         for authority in
-            self.core.store.read(move |tx| Authority::past_restore_window(tx, now)).await?
+            self.core.store.read(move |tx| Authority::past_restore_window(tx, confirmed)).await?
         {
             let call =
                 Call::by_agent(&self.core, &authority.region, "keyward:PurgeCertificateAuthority");
             call.trail.note("key", authority.key.key.id);
-            let purge = move |tx: &Tx<'_>, authority: Authority| match authority.is_gone(now) {
+            let purge = move |tx: &Tx<'_>, authority: Authority| match authority.is_gone(confirmed)
+            {
                 true => Ok(super::retention::discard(tx, &authority, now)?),
                 false => Err(invalid_state(
                     "The certificate authority was restored at the last moment",

@@ -7,6 +7,7 @@ mod certificates;
 mod create;
 mod crls;
 mod errors;
+pub(crate) mod expiry;
 mod import;
 mod issue;
 mod lifecycle;
@@ -37,6 +38,7 @@ use keyward_pki::certificate::Certificate;
 use keyward_pki::chain::Chain;
 use keyward_store::{Cache, StoreError, Tx};
 pub use overview::Overview;
+pub(crate) use queries::authorities::PURGED;
 pub(crate) use queries::certificates::has_revoked;
 pub use queries::certificates::{Record, Recorded};
 pub use queries::reports::Report;
@@ -119,7 +121,7 @@ impl Authorities {
         let found = found.filter(|authority| {
             authority.region == call.region
                 && self.arn(authority) == arn
-                && !authority.is_gone(call.now)
+                && !authority.is_gone(call.confirmed_time())
         });
         let resource =
             asked.named(arn).with_attributes(found.as_deref().map(Authority::attributes));

@@ -9,6 +9,7 @@ use super::{Authority, authority_arn};
 use crate::ca::Status;
 
 pub struct Overview {
+    pub id: String,
     pub arn: String,
     pub name: String,
     pub status: Status,
@@ -33,12 +34,9 @@ impl Overview {
                 crl_next_update: crls::first_to_end(tx, &authority.id)?,
                 key_id: authority.key.key.id,
                 device: authority.key.device,
+                id: authority.id,
             })
         };
         Authority::all(tx)?.into_iter().map(describe).collect()
-    }
-
-    pub fn is_in_use(&self) -> bool {
-        self.status.is_in_use()
     }
 }

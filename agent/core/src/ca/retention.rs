@@ -7,9 +7,8 @@ use keyward_store::{StoreError, Tx};
 
 use super::{Authorities, Authority};
 use crate::call::Call;
-use crate::keys::KeyOwner;
 use crate::keys::joining::signing;
-use crate::keys::registry::{AnyKey, Held};
+use crate::keys::{KeyInUse, KeyOwner};
 use crate::retention::gate::Deletion;
 use crate::retention::{Item, ResourceType, Restoration, Retainable, gate};
 use crate::{Error, Pending};
@@ -29,6 +28,7 @@ pub(super) fn discard(
         owner_id: &authority.id,
         data_key_id: None,
         tags: &authority.tags,
+        earlier_rules: &[],
     };
     match gate::retain(tx, thing, now, || ())? {
         Some(_) => Authority::set_retained(tx, &authority.id, true),
@@ -75,14 +75,14 @@ impl Retainable for Authorities {
 pub struct CaKeys;
 
 impl KeyOwner for CaKeys {
-    fn keys_in_use(
-        &self,
-        tx: &Tx<'_>,
-        now: Timestamp,
-    ) -> Result<Vec<(String, Held<AnyKey>)>, StoreError> {
+    fn keys_in_use(&self, tx: &Tx<'_>, now: Timestamp) -> Result<Vec<KeyInUse>, StoreError> {
         let in_use = Authority::all(tx)?.into_iter().filter(|ca| ca.status(now).is_in_use());
         Ok(in_use
-            .map(|ca| (format!("the key of the CA {:?}", ca.name()), signing(ca.key)))
+            .map(|ca| KeyInUse {
+                purpose: format!("the key of the CA {:?}", ca.name()),
+                held: signing(ca.key),
+                is_essential: false,
+            })
             .collect())
     }
 

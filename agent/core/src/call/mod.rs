@@ -104,6 +104,11 @@ impl Call {
         &self.check.account
     }
 
+    /// What decides whether something has had its time. After a jump of the clock it lags `now`.
+    pub(crate) fn confirmed_time(&self) -> Timestamp {
+        self.trail.core.confirmed_time()
+    }
+
     /// For an API whose operation is known only once its path has been looked up.
     pub fn declare(&self, effect: Effect) {
         self.progress.lock().effect = effect;

@@ -27,6 +27,7 @@ pub struct Trail {
     intentions: Mutex<Option<BTreeMap<&'static str, String>>>,
     started: Instant,
     is_authenticated: AtomicBool,
+    is_diagnosis: AtomicBool,
 }
 
 impl Trail {
@@ -47,6 +48,7 @@ impl Trail {
             entry: Mutex::new(entry),
             started: Instant::now(),
             is_authenticated: false.into(),
+            is_diagnosis: false.into(),
         }
     }
 
@@ -65,6 +67,7 @@ impl Trail {
             entry: Mutex::new(entry),
             started: Instant::now(),
             is_authenticated: true.into(),
+            is_diagnosis: false.into(),
         }
     }
 
@@ -112,6 +115,13 @@ impl Trail {
         self.intentions.lock().get_or_insert_default().insert(name, value);
     }
 
+    /// For an allowed call that only tells how the agent is. That matters most when the log cannot
+    /// be written, so it may use the log's reserve, and failing that is answered without a line.
+    pub(crate) fn mark_diagnosis(&self) {
+        self.is_diagnosis.store(true, Ordering::Relaxed);
+        self.edit(|entry| entry.is_essential = true);
+    }
+
     /// Puts the `started` line on disk. An operation that runs again gets another only if it has
     /// noted new intentions.
     pub async fn start(&self) -> Result<(), AuditError> {
@@ -122,7 +132,10 @@ impl Trail {
             started.details.extend(intentions);
             started
         });
-        self.core.audit.record(self.core.clock.now(), &started).await
+        self.core.audit.record(self.core.clock.now(), &started).await?;
+        // A change that has begun should not lose its outcome to a disk that fills meanwhile.
+        self.edit(|entry| entry.is_essential = true);
+        Ok(())
     }
 
     /// Records the outcome. If that fails, the outcome is withheld and an error takes its place.
@@ -155,8 +168,24 @@ impl Trail {
             let outcome = if recorded.is_ok() { entry.outcome } else { Outcome::Error };
             self.core.requests.observe(&entry.action, outcome.name(), self.started.elapsed());
         });
-        recorded.inspect_err(|error| tracing::error!(request_id = self.request_id, "{error}"))?;
-        outcome
+        match recorded {
+            Err(error) if self.is_diagnosis.load(Ordering::Relaxed) => {
+                let (action, caller) =
+                    self.edit(|entry| (entry.action.clone(), entry.caller.clone()));
+                tracing::error!(
+                    request_id = self.request_id,
+                    action,
+                    caller,
+                    "answered without a record: {error}"
+                );
+                outcome
+            }
+            Err(error) => {
+                tracing::error!(request_id = self.request_id, "{error}");
+                Err(error.into())
+            }
+            Ok(()) => outcome,
+        }
     }
 
     async fn record(&self) -> Result<(), AuditError> {

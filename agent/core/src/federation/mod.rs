@@ -21,6 +21,7 @@ pub use notifications::{Channel, Event, NotificationSetting};
 pub use profiles::{Profile, ProfileChanges, Tip};
 pub use records::{Changed, Common, Content, Naming, OnRecord, Record};
 pub use session::{Applicant, Granted, SessionRequest};
+pub(crate) use subjects::SURPLUS as SURPLUS_SUBJECTS;
 pub use subjects::{KIND as SUBJECT_KIND, Subject, iso_time};
 pub use trust::refusal;
 

@@ -114,11 +114,20 @@ impl Federation {
 fn due(tx: &Tx<'_>, account: &str, now: Timestamp) -> Result<Vec<Due>, StoreError> {
     let mut all = Vec::new();
     for anchor in Record::<Anchor>::enabled_in_every_region(tx)? {
-        for (setting, _) in anchor.content.notifications().filter(|(setting, _)| setting.enabled) {
+        for (setting, is_chosen) in
+            anchor.content.notifications().filter(|(setting, _)| setting.enabled)
+        {
             let until =
                 clock::add(now, clock::days(setting.threshold.map_or(DEFAULT_DAYS, |days| days.0)));
             let certificates = match setting.event {
-                Event::EndEntityExpiry => Subject::expiring(tx, &anchor.id, now, until)?,
+                // Otherwise the default would take in every certificate of 45 days or less from its first day.
+                Event::EndEntityExpiry => Subject::expiring(
+                    tx,
+                    &anchor.id,
+                    now,
+                    until,
+                    (!is_chosen).then_some(crate::ca::expiry::LAST_PART),
+                )?,
                 Event::CaExpiry => {
                     let trusted = anchor.content.certificates(tx, account)?.trusted;
                     trusted

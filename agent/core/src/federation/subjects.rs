@@ -11,14 +11,20 @@ use keyward_store::{StoreError, Tx};
 use super::Federation;
 use crate::Error;
 use crate::call::{Authorized, Call, Resource};
+use crate::jobs::backlog::Backlog;
 
 pub const KIND: &str = "subject";
 /// Anybody can make a certificate, so those without a path can push out only each other.
-const MAX_TRUSTED: u32 = 50_000;
 const MAX_UNTRUSTED: u32 = 500;
 /// Of the successes, of the failures, and of the certificates without a path.
 const MAX_ATTEMPTS: usize = 5;
 const MAX_NAME_BYTES: usize = 2048;
+
+/// Counting that many takes too long to do it for each new subject.
+pub(crate) const SURPLUS: Backlog = Backlog {
+    pending: "SELECT 1 FROM subjects WHERE is_trusted = 1 LIMIT 1 OFFSET 50000",
+    step: |tx, _| Subject::trim(tx, true, 50_000),
+};
 
 pub struct Subject {
     pub id: String,
@@ -28,6 +34,9 @@ pub struct Subject {
     pub attempts: Attempts,
     pub anchor_id: Option<String>,
     pub expires_at: Option<Timestamp>,
+    /// Of the certificate that ends at `expires_at`. An earlier release recorded neither.
+    pub(super) serial: Option<String>,
+    pub(super) not_before: Option<Timestamp>,
     pub created_at: Timestamp,
     pub last_seen_at: Timestamp,
 }
@@ -96,7 +105,7 @@ impl Attempt {
         let Self { region, certificate, properties, at, anchor_id } = self;
         let name = keyward_base::text::shortened(&certificate.subject.to_string(), MAX_NAME_BYTES);
         let known = Subject::named(tx, &region, &name)?;
-        let was_trusted = known.as_ref().map(|subject| subject.is_trusted);
+        let is_new = known.is_none();
         let mut subject = known.unwrap_or_else(|| Subject {
             id: keyward_base::random::uuid(),
             region,
@@ -105,6 +114,8 @@ impl Attempt {
             attempts: Attempts::default(),
             anchor_id: None,
             expires_at: None,
+            serial: None,
+            not_before: None,
             created_at: at,
             last_seen_at: at,
         });
@@ -134,14 +145,12 @@ impl Attempt {
         if !failed && subject.expires_at <= Some(certificate.validity.not_after) {
             (subject.anchor_id, subject.expires_at) =
                 (anchor_id, Some(certificate.validity.not_after));
+            (subject.serial, subject.not_before) =
+                (Some(certificate.hex_serial()), Some(certificate.validity.not_before));
         }
         subject.save(tx)?;
-        if was_trusted != Some(subject.is_trusted) {
-            Subject::trim(
-                tx,
-                subject.is_trusted,
-                if subject.is_trusted { MAX_TRUSTED } else { MAX_UNTRUSTED },
-            )?;
+        if is_new && !subject.is_trusted {
+            Subject::trim(tx, false, MAX_UNTRUSTED)?;
         }
         Ok(subject.id)
     }

@@ -117,7 +117,7 @@ fn find_signer(
 ) -> Result<(SealedSecret, Caller, Signer), Error> {
     let Some(hash) = token_hash else {
         let key = AccessKey::find(tx, id)?.ok_or_else(unknown_credentials)?;
-        let user = User::with_id(tx, key.user_id())?;
+        let user = User::with_id(tx, key.user_id())?.ok_or_else(unknown_credentials)?;
         let signer = Signer::AccessKey { id: id.clone(), user_id: user.id.clone() };
         return Ok((key.0, Caller::user(account, user), signer));
     };
@@ -130,7 +130,9 @@ fn find_signer(
 fn find_token(tx: &Tx<'_>, account: &str, hash: &[u8]) -> Result<(Token, Caller), Error> {
     let token = Token::find(tx, hash)?.ok_or_else(unknown_credentials)?;
     let caller = match &token.holder {
-        Holder::User { id, .. } => Caller::user(account, User::with_id(tx, id)?),
+        Holder::User { id, .. } => {
+            Caller::user(account, User::with_id(tx, id)?.ok_or_else(unknown_credentials)?)
+        }
         Holder::Session(id) => {
             let session = Session::find(tx, id)?.ok_or_else(unknown_credentials)?;
             Caller::session(tx, account, id.clone(), session.grant)?

@@ -5,12 +5,13 @@ use std::collections::BTreeSet;
 use jiff::{SignedDuration, Timestamp};
 use keyward_base::secret::SecretBytes;
 use keyward_base::{clock, random};
-use keyward_store::{Json, StoreError, Tx};
+use keyward_store::{Batch, Json, Row, StoreError, Tx};
 use serde::{Deserialize, Serialize};
 
 use super::Keys;
 use super::credentials::{SealedSecret, new_id};
 use super::tokens::Token;
+use crate::jobs::backlog::Backlog;
 use crate::keys::KeyError;
 use crate::keys::envelope::{Envelope, WrappedKey};
 
@@ -87,16 +88,18 @@ impl Session {
             &[id, &Json(grant), &self.token_hash.expose(), &data_key.id, sealed, &grant.expires_at],
         )?;
         for owner in &grant.owners {
-            tx.execute(
-                "INSERT INTO session_owners (session_id, owner) VALUES ($1, $2)",
-                &[id, owner],
-            )?;
+            let insert = "INSERT INTO session_owners (session_id, owner, generation)
+                VALUES ($1, $2, coalesce((SELECT generation + 1 FROM ended_sessions WHERE owner = $2), 0))";
+            tx.execute(insert, &[id, owner])?;
         }
         Ok(())
     }
 
     pub fn find(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {
-        tx.first("SELECT * FROM sessions WHERE id = $1", &[&id], |row| {
+        let select = "SELECT * FROM sessions WHERE id = $1 AND NOT EXISTS (
+            SELECT 1 FROM session_owners o JOIN ended_sessions e ON e.owner = o.owner
+            WHERE o.session_id = $1 AND o.generation <= e.generation)";
+        tx.first(select, &[&id], |row| {
             let grant: Grant = row.get::<Json<_>>("granted")?.0;
             Ok(Self {
                 secret: SealedSecret::read(tx, row, grant.arn.clone())?,
@@ -107,30 +110,58 @@ impl Session {
     }
 }
 
+pub(crate) const ENDED: Backlog = Backlog {
+    pending: "SELECT 1 FROM ended_sessions LIMIT 1",
+    step: |tx, _| {
+        let read = |row: &Row<'_>| Ok((row.get::<String>("owner")?, row.get("generation")?));
+        match tx.first("SELECT * FROM ended_sessions LIMIT 1", &[], read)? {
+            Some((owner, generation)) if remove_ended(tx, &owner, generation)? => {
+                tx.execute("DELETE FROM ended_sessions WHERE owner = $1", &[&owner]).map(drop)
+            }
+            _ => Ok(()),
+        }
+    },
+};
+
+pub(crate) const EXPIRED: Backlog = Backlog {
+    pending: "SELECT 1 FROM sessions WHERE expires_at <= $1 LIMIT 1",
+    step: |tx, now| {
+        let select = "SELECT id FROM sessions WHERE expires_at <= $1 LIMIT $2";
+        remove(tx, tx.values(select, &[&now, &Batch::ROWS])?).map(drop)
+    },
+};
+
+/// None of them works after this transaction, however many remain to be removed.
 pub fn end_all_of(tx: &Tx<'_>, owner: &str) -> Result<(), StoreError> {
-    let delete = "DELETE FROM sessions WHERE id IN (SELECT session_id FROM session_owners
-                  WHERE owner = $1) RETURNING data_key_id";
-    delete_keys(tx, tx.values(delete, &[&owner])?)
+    let newest =
+        "SELECT generation FROM session_owners WHERE owner = $1 ORDER BY generation DESC LIMIT 1";
+    if let Some(generation) = tx.value(newest, &[&owner])?
+        && !remove_ended(tx, owner, generation)?
+    {
+        let upsert = "INSERT INTO ended_sessions (owner, generation) VALUES ($1, $2)
+            ON CONFLICT (owner) DO UPDATE SET generation = $2";
+        tx.execute(upsert, &[&owner, &generation])?;
+    }
+    Ok(())
 }
 
 pub fn any_of(tx: &Tx<'_>, owner: &str) -> Result<bool, StoreError> {
-    Ok(tx
-        .value::<i64>("SELECT 1 FROM session_owners WHERE owner = $1 LIMIT 1", &[&owner])?
-        .is_some())
+    tx.exists("SELECT 1 FROM session_owners WHERE owner = $1 LIMIT 1", &[&owner])
 }
 
-pub fn any_expired(tx: &Tx<'_>, now: Timestamp) -> Result<bool, StoreError> {
-    Ok(tx.value::<i64>("SELECT 1 FROM sessions WHERE expires_at <= $1 LIMIT 1", &[&now])?.is_some())
+/// True if none remains.
+fn remove_ended(tx: &Tx<'_>, owner: &str, generation: i64) -> Result<bool, StoreError> {
+    let select =
+        "SELECT session_id FROM session_owners WHERE owner = $1 AND generation <= $2 LIMIT $3";
+    remove(tx, tx.values(select, &[&owner, &generation, &Batch::ROWS])?)
 }
 
-pub fn remove_expired(tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {
-    let delete = "DELETE FROM sessions WHERE id IN (SELECT id FROM sessions
-                  WHERE expires_at <= $1 LIMIT 5000) RETURNING data_key_id";
-    delete_keys(tx, tx.values(delete, &[&now])?)
-}
-
-fn delete_keys(tx: &Tx<'_>, ids: Vec<String>) -> Result<(), StoreError> {
-    ids.iter().try_for_each(|id| WrappedKey::delete(tx, id))
+fn remove(tx: &Tx<'_>, ids: Vec<String>) -> Result<bool, StoreError> {
+    Batch::each(ids, |id| {
+        let keys: Vec<String> =
+            tx.values("DELETE FROM sessions WHERE id = $1 RETURNING data_key_id", &[&id])?;
+        keys.iter().try_for_each(|key| WrappedKey::delete(tx, key))
+    })
 }
 
 #[cfg(test)]

@@ -4,10 +4,11 @@ use aws_lc_rs::digest::{SHA256, digest};
 use jiff::{SignedDuration, Timestamp};
 use keyward_base::secret::SecretBytes;
 use keyward_base::{clock, random};
-use keyward_store::{StoreError, Tx};
+use keyward_store::{Batch, StoreError, Tx};
 
 use super::Signer;
 use super::credentials::{SECRET_CHARS, new_id};
+use crate::jobs::backlog::Backlog;
 
 const MAX_LOGINS: u32 = 500;
 
@@ -169,10 +170,10 @@ impl Token {
     }
 }
 
-pub fn any_expired(tx: &Tx<'_>, now: Timestamp) -> Result<bool, StoreError> {
-    Ok(tx.value::<i64>("SELECT 1 FROM tokens WHERE expires_at <= $1 LIMIT 1", &[&now])?.is_some())
-}
-
-pub fn remove_expired(tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {
-    tx.execute("DELETE FROM tokens WHERE expires_at <= $1", &[&now]).map(drop)
-}
+pub(crate) const EXPIRED: Backlog = Backlog {
+    pending: "SELECT 1 FROM tokens WHERE expires_at <= $1 LIMIT 1",
+    step: |tx, now| {
+        let delete = "DELETE FROM tokens WHERE id IN (SELECT id FROM tokens WHERE expires_at <= $1 LIMIT $2)";
+        tx.execute(delete, &[&now, &Batch::ROWS]).map(drop)
+    },
+};

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
-use keyward_store::{Json, Row, StoreError, Tx};
+use keyward_store::{Batch, Json, Row, StoreError, Tx};
 
 use super::Peer;
+use crate::jobs::backlog::Backlog;
 use crate::policy::{Policy, PolicyKind};
 
 #[derive(Clone, Debug)]
@@ -27,15 +28,14 @@ impl User {
     /// Names differ by more than case, as in IAM.
     pub fn named(tx: &Tx<'_>, name: &str) -> Result<Option<Self>, StoreError> {
         tx.first(
-            "SELECT * FROM users WHERE lower(name) = $1",
+            "SELECT * FROM users WHERE lower(name) = $1 AND is_deleted = 0",
             &[&name.to_ascii_lowercase()],
             Self::read,
         )
     }
 
-    pub fn with_id(tx: &Tx<'_>, id: &str) -> Result<Self, StoreError> {
-        tx.first("SELECT * FROM users WHERE id = $1", &[&id], Self::read)?
-            .ok_or_else(|| StoreError::corrupt(format!("user {id} has no record")))
+    pub fn with_id(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {
+        tx.first("SELECT * FROM users WHERE id = $1 AND is_deleted = 0", &[&id], Self::read)
     }
 
     pub fn with_uid(tx: &Tx<'_>, uid: u32) -> Result<Option<Self>, StoreError> {
@@ -58,7 +58,8 @@ impl User {
 
     pub fn page(tx: &Tx<'_>, after_name: &str, limit: u32) -> Result<Vec<Self>, StoreError> {
         tx.all(
-            "SELECT * FROM users WHERE lower(name) > $1 ORDER BY lower(name) LIMIT $2",
+            "SELECT * FROM users WHERE lower(name) > $1 AND is_deleted = 0
+                ORDER BY lower(name) LIMIT $2",
             &[&after_name.to_ascii_lowercase(), &limit],
             Self::read,
         )
@@ -91,12 +92,12 @@ impl User {
         .map(drop)
     }
 
-    /// Deletes the user with all of its credentials.
+    /// Its name is free and its credentials are void at once, however many remain to be removed.
     pub fn delete(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        for credential in super::credentials::list(tx, &self.id)? {
-            super::credentials::delete(tx, &self.id, &credential.id)?;
-        }
-        tx.execute("DELETE FROM users WHERE id = $1", &[&self.id]).map(drop)
+        let update = "UPDATE users SET is_deleted = 1, name = ' ' || id, policy = NULL,
+            unix_uid = NULL, unix_gid = NULL WHERE id = $1";
+        tx.execute(update, &[&self.id])?;
+        remove(tx, &self.id)
     }
 
     fn read(row: &Row<'_>) -> Result<Self, StoreError> {
@@ -113,4 +114,24 @@ impl User {
             created_at: row.get("created_at")?,
         })
     }
+}
+
+pub(crate) const DELETED: Backlog = Backlog {
+    pending: "SELECT 1 FROM users WHERE is_deleted = 1 LIMIT 1",
+    step: |tx, _| {
+        let id: Option<String> =
+            tx.value("SELECT id FROM users WHERE is_deleted = 1 LIMIT 1", &[])?;
+        id.map_or(Ok(()), |id| remove(tx, &id))
+    },
+};
+
+/// One batch of a deleted user's credentials, and after the last the user itself.
+fn remove(tx: &Tx<'_>, id: &str) -> Result<(), StoreError> {
+    let select = "SELECT id FROM tokens WHERE user_id = $1
+        UNION ALL SELECT id FROM access_keys WHERE user_id = $1 LIMIT $2";
+    let delete = |credential: String| super::credentials::delete(tx, id, &credential).map(drop);
+    if Batch::each(tx.values(select, &[&id, &Batch::ROWS])?, delete)? {
+        tx.execute("DELETE FROM users WHERE id = $1", &[&id])?;
+    }
+    Ok(())
 }

@@ -1,11 +1,14 @@
 //! Work that the agent does on its own.
 
+pub(crate) mod backlog;
 pub(crate) mod leadership;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use keyward_base::text::printable;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -24,6 +27,8 @@ const PAUSE: Duration = Duration::from_millis(50);
 pub struct Jobs {
     pub tasks: TaskTracker,
     pub stop: CancellationToken,
+    /// By name, why each job that is failing does so.
+    pub(crate) failures: Arc<Mutex<BTreeMap<&'static str, String>>>,
 }
 
 impl Jobs {
@@ -39,6 +44,7 @@ impl Jobs {
     ) {
         let (state, wake, stop) =
             (state.clone(), wake.cloned().unwrap_or_default(), self.stop.clone());
+        let failures = self.failures.clone();
         self.tasks.spawn(async move {
             let (mut interval, mut last_failure) = (INTERVAL, None);
             loop {
@@ -48,6 +54,11 @@ impl Jobs {
                 }
                 interval =
                     if failure.is_some() { (interval * 2).min(LONGEST_BACKOFF) } else { INTERVAL };
+                match failure.clone().filter(|_| last_failure.is_some()) {
+                    // One failure alone is often a race that the next run wins.
+                    Some(reason) => failures.lock().insert(name, reason),
+                    None => failures.lock().remove(name),
+                };
                 last_failure = failure;
                 let next_run = async {
                     tokio::time::sleep(PAUSE).await;

@@ -1,12 +1,12 @@
 //! Admits an agent to a shared database, once it has shown that it can use the deployment's keys.
 
 use anyhow::{Context, bail};
-use jiff::Timestamp;
 use keyward_device::SigningKey;
-use keyward_store::{StoreError, Tx};
+use keyward_store::Tx;
 
 use crate::audit::checkpoints;
 use crate::keys::registry::{AnyKey, Held};
+use crate::keys::{KeyInUse, keys_in_use};
 use crate::{Core, Services};
 
 const REMEDY: &str = "agents that share a database must share their tokens, under the same names, \
@@ -46,7 +46,7 @@ async fn check_keys(core: &Core) -> anyhow::Result<()> {
     let now = core.clock.now();
     let needed = move |tx: &Tx<'_>| keys_in_use(tx, now);
     let keys = core.store.read(needed).await?;
-    for (purpose, held) in &keys {
+    for KeyInUse { purpose, held, .. } in &keys {
         // A rotation may have destroyed it since it was listed.
         if !has(core, held).await?
             && core
@@ -54,7 +54,7 @@ async fn check_keys(core: &Core) -> anyhow::Result<()> {
                 .read(needed)
                 .await?
                 .iter()
-                .any(|(_, still)| still.key.id() == held.key.id())
+                .any(|still| still.held.key.id() == held.key.id())
         {
             bail!("{} {purpose}; {REMEDY}", lack(core, held));
         }
@@ -73,15 +73,6 @@ async fn check_keys(core: &Core) -> anyhow::Result<()> {
         Some(held) => bail!("{} the audit keys of the other agents; {REMEDY}", lack(core, &held)),
         None => Ok(()),
     }
-}
-
-/// Each with what it is for.
-fn keys_in_use(tx: &Tx<'_>, now: Timestamp) -> Result<Vec<(String, Held<AnyKey>)>, StoreError> {
-    let mut keys = Vec::new();
-    for owner in crate::services::KEY_OWNERS {
-        keys.extend(owner.keys_in_use(tx, now)?);
-    }
-    Ok(keys)
 }
 
 pub(crate) fn signing(Held { device, key }: Held<SigningKey>) -> Held<AnyKey> {

@@ -241,7 +241,7 @@ impl WrappingKeys {
         call: &Call,
         key: &NamedKey,
     ) -> Result<Option<Timestamp>, StoreError> {
-        let (id, now) = (key.current.key_id.clone(), call.now);
+        let (id, now) = (key.current.key_id.clone(), call.confirmed_time());
         self.core.store.read(move |tx| locked_until(tx, &id, now)).await
     }
 
@@ -282,10 +282,7 @@ pub(super) fn checked_alias(name: &str) -> Result<&str, Error> {
     let alias = name.strip_prefix("alias/").unwrap_or(name);
     let is_plain = (1..=256).contains(&alias.len())
         && alias.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/_-".contains(&byte));
-    if !is_plain
-        || RESERVED_PREFIXES.iter().any(|prefix| alias.starts_with(prefix))
-        || uuid::Uuid::try_parse(alias).is_ok()
-    {
+    if !is_plain || is_agents_own(alias) || uuid::Uuid::try_parse(alias).is_ok() {
         return Err(Error::invalid(
             "Name: may hold only letters, digits and / _ -, and must not start with aws/ or \
              keyward/ or look like a key id",
@@ -348,4 +345,9 @@ fn require_not_own(key: NamedKey) -> Result<NamedKey, Error> {
         ));
     }
     Ok(key)
+}
+
+/// Whether the agent has made the key of this alias for its own needs.
+pub(crate) fn is_agents_own(alias: &str) -> bool {
+    RESERVED_PREFIXES.iter().any(|prefix| alias.starts_with(prefix))
 }

@@ -10,7 +10,7 @@ pub(crate) mod retention;
 use keyward_device::DeviceError;
 pub use keyward_device::WrapMethod;
 use keyward_store::StoreError;
-pub(crate) use owner::KeyOwner;
+pub(crate) use owner::{KeyInUse, KeyOwner, keys_in_use};
 
 /// A failure of work that needs both a device and the database.
 #[derive(Debug, thiserror::Error)]

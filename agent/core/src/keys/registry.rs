@@ -67,6 +67,18 @@ impl AnyKey {
         }
     }
 
+    /// Looks for the key without using it.
+    pub async fn find_in(&self, device: &Device) -> Result<(), DeviceError> {
+        match self {
+            Self::Signing(key) => {
+                device.find(key.id, Some(key.public_key.clone()), key.blob.clone()).await
+            }
+            Self::Wrapping(key) => {
+                device.find(key.id, key.public_key.clone(), key.blob.clone()).await
+            }
+        }
+    }
+
     async fn try_in(&self, device: &Device) -> Result<(), DeviceError> {
         let outcome = match self {
             Self::Signing(key) => {

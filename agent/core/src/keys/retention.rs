@@ -4,10 +4,10 @@ use jiff::Timestamp;
 use keyward_device::KeyId;
 use keyward_store::{StoreError, Tx};
 
-use super::KeyOwner;
 use super::envelope::KeyVersion;
-use super::management::{WrappingKeys, checked_alias, kms_arn, new_key};
+use super::management::{WrappingKeys, checked_alias, is_agents_own, kms_arn, new_key};
 use super::registry::{AnyKey, Held};
+use super::{KeyInUse, KeyOwner};
 use crate::call::Call;
 use crate::keys::envelope::NamedKey;
 use crate::retention::gate::Deletion;
@@ -29,6 +29,7 @@ pub(super) fn discard(tx: &Tx<'_>, key: &NamedKey, now: Timestamp) -> Result<(),
         owner_id: id,
         data_key_id: None,
         tags: &key.tags,
+        earlier_rules: &[],
     };
     match gate::retain(tx, thing, now, || key.current.enabled)? {
         Some(_) => key
@@ -71,15 +72,13 @@ impl Retainable for WrappingKeys {
 pub struct Wrappers;
 
 impl KeyOwner for Wrappers {
-    fn keys_in_use(
-        &self,
-        tx: &Tx<'_>,
-        _: Timestamp,
-    ) -> Result<Vec<(String, Held<AnyKey>)>, StoreError> {
+    fn keys_in_use(&self, tx: &Tx<'_>, _: Timestamp) -> Result<Vec<KeyInUse>, StoreError> {
         let enabled =
             NamedKey::all(tx)?.into_iter().map(|key| key.current).filter(|key| key.enabled);
-        let describe = |KeyVersion { alias, held: Held { device, key }, .. }| {
-            (format!("the wrapping key {alias:?}"), Held { device, key: AnyKey::Wrapping(key) })
+        let describe = |KeyVersion { alias, held: Held { device, key }, .. }| KeyInUse {
+            purpose: format!("the wrapping key {alias:?}"),
+            held: Held { device, key: AnyKey::Wrapping(key) },
+            is_essential: is_agents_own(&alias),
         };
         Ok(enabled.map(describe).collect())
     }

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use keyward_store::{StoreError, Tx};
 
 use super::queries::versions;
+use super::removal::Removal;
 use super::{Key, Kv, Mount, Target, Version, Writable};
 use crate::Error;
 use crate::call::Authorized;
@@ -54,7 +55,7 @@ impl Kv {
         let Some(writable) = Writable::existing(target) else { return Ok(()) };
         let discard = move |tx: &Tx<'_>, _: &_| {
             let (mount, key) = writable.load(tx)?;
-            Ok(key.discard(tx, &mount, now)?)
+            Ok(Removal::at_once(&mount, now).remove_key(tx, &key)?)
         };
         allowed.commit(discard).await?;
         self.core.store.scrub_erased().await;
@@ -74,7 +75,9 @@ impl VersionChange {
     ) -> Result<bool, StoreError> {
         let deleted_at = match self {
             Self::Destroy => {
-                return key.discard_data(tx, mount, version.number, now).map(|()| true);
+                return key
+                    .discard_data(tx, &Removal::at_once(mount, now), version.number)
+                    .map(|()| true);
             }
             Self::Undelete if version.has_data => {
                 key.metadata.settings.within(mount.settings).deletion_time(now)

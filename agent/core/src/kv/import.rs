@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::key::{Key, Sealer};
 use super::queries::versions;
+use super::removal::Removal;
 use super::{Document, Kv, Metadata, Mount, Target, Version, clean_path};
 use crate::call::{Authorized, Call, Resource};
 use crate::{Error, ErrorKind};
@@ -176,7 +177,7 @@ impl ImportKey {
                 data.map(|data| sealer.seal(version.number, &data)).transpose()?,
             )?;
             if version.destroyed {
-                key.discard_data(tx, mount, version.number, now)?;
+                key.discard_data(tx, &Removal::at_once(mount, now), version.number)?;
             }
         }
         key.push_out(tx, mount, now)?;

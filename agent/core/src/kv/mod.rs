@@ -10,6 +10,7 @@ mod metadata;
 mod mounts;
 mod path;
 mod queries;
+pub(crate) mod removal;
 mod retention;
 mod settings;
 

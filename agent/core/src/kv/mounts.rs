@@ -5,6 +5,7 @@ use keyward_store::Tx;
 use serde::{Deserialize, Serialize};
 
 use super::errors::invalid_request;
+use super::removal::{REMOVALS, Removal};
 use super::settings::{Changes, Settings};
 use super::{Kv, Target};
 use crate::Error;
@@ -71,7 +72,8 @@ impl Kv {
     /// With every key in it.
     pub async fn delete_mount(&self, allowed: Authorized<'_>, mount: Mount) -> Result<(), Error> {
         let now = allowed.call().now;
-        allowed.commit(move |tx, _| Ok(mount.discard(tx, now)?)).await?;
+        allowed.commit(move |tx, _| Ok(Removal::at_once(&mount, now).remove_mount(tx)?)).await?;
+        self.core.work_off_briefly(REMOVALS).await;
         self.core.store.scrub_erased().await;
         Ok(())
     }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::key::{Key, Metadata, Version};
 use super::queries::{retained, versions};
+use super::removal::Removal;
 use super::{CREATE, Document, Kv, Mount, Target, clean_path};
 use crate::call::{Call, Resource};
 use crate::keys::envelope::WrappedKey;
@@ -20,24 +21,9 @@ struct Snapshot {
     metadata: Metadata,
 }
 
-impl Mount {
-    /// With every key in it, in one transaction.
-    pub(super) fn discard(&self, tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {
-        while let Some(key) = Key::any_in(tx, self)? {
-            key.discard(tx, self, now)?;
-        }
-        self.delete(tx)
-    }
-}
-
 impl Key {
-    pub(super) fn discard(
-        &self,
-        tx: &Tx<'_>,
-        mount: &Mount,
-        now: Timestamp,
-    ) -> Result<(), StoreError> {
-        self.offer_to_bin(tx, mount, None, now)?;
+    pub(super) fn discard(&self, tx: &Tx<'_>, removal: &Removal) -> Result<(), StoreError> {
+        self.offer_to_bin(tx, removal, None)?;
         self.erase(tx)?;
         gate::release_data_key(tx, &self.data_key_id, uses_data_key)
     }
@@ -46,36 +32,45 @@ impl Key {
     pub(super) fn discard_data(
         &self,
         tx: &Tx<'_>,
-        mount: &Mount,
+        removal: &Removal,
         number: i64,
-        now: Timestamp,
     ) -> Result<(), StoreError> {
         if versions::find(tx, self, number)?.is_some_and(|(version, _)| version.has_data) {
-            self.offer_to_bin(tx, mount, Some(number), now)?;
+            self.offer_to_bin(tx, removal, Some(number))?;
         }
         versions::erase_data(tx, self, number)
     }
 
-    /// Discards and forgets the versions before the key's oldest.
+    /// Discards the versions before the key's oldest. Any beyond one batch go with later writes.
     pub(super) fn push_out(
         &self,
         tx: &Tx<'_>,
         mount: &Mount,
         now: Timestamp,
     ) -> Result<(), StoreError> {
-        for number in versions::before_oldest(tx, self)? {
-            self.discard_data(tx, mount, number, now)?;
-        }
-        versions::forget_before_oldest(tx, self)
+        self.discard_before(tx, &Removal::at_once(mount, now), self.metadata.oldest_version)
+    }
+
+    /// Discards and forgets one batch of the versions before the number `end`.
+    pub(super) fn discard_before(
+        &self,
+        tx: &Tx<'_>,
+        removal: &Removal,
+        end: i64,
+    ) -> Result<(), StoreError> {
+        versions::batch_before(tx, self, end)?.into_iter().try_for_each(|number| {
+            self.discard_data(tx, removal, number)?;
+            versions::forget(tx, self, number)
+        })
     }
 
     fn offer_to_bin(
         &self,
         tx: &Tx<'_>,
-        mount: &Mount,
+        removal: &Removal,
         number: Option<i64>,
-        now: Timestamp,
     ) -> Result<(), StoreError> {
+        let mount = &removal.mount;
         let thing = Deletion {
             resource_type: ResourceType::KvSecret,
             region: "",
@@ -85,9 +80,10 @@ impl Key {
             owner_id: &self.id,
             data_key_id: Some(&self.data_key_id),
             tags: &self.metadata.custom,
+            earlier_rules: &removal.rules,
         };
         let snapshot = || Snapshot { mount: mount.clone(), metadata: self.metadata.clone() };
-        gate::retain(tx, thing, now, snapshot)?
+        gate::retain(tx, thing, removal.at, snapshot)?
             .map_or(Ok(()), |item_id| retained::copy_in(tx, &item_id, self, number))
     }
 }
@@ -226,7 +222,12 @@ fn make_room_for_version(tx: &Tx<'_>, item: &Item, number: i64) -> Result<Key, E
 /// Makes the key's former `mount` again, if `place` is in it and it has been removed.
 fn insert_again(tx: &Tx<'_>, key: Key, mount: &Mount, place: &str) -> Result<Key, Error> {
     if place.starts_with(&mount.path) && Mount::containing(tx, place)?.is_none() {
-        mount.insert_if_path_is_free(tx).map_err(|_| name_taken(&mount.path))?;
+        // Its old id is taken while the rest of it is being removed.
+        let is_taken = tx.exists("SELECT 1 FROM kv_mounts WHERE id = $1", &[&mount.id])?;
+        let id = if is_taken { keyward_base::random::uuid() } else { mount.id.clone() };
+        Mount { id, ..mount.clone() }
+            .insert_if_path_is_free(tx)
+            .map_err(|_| name_taken(&mount.path))?;
     }
     let target = free_place(tx, place)?;
     let key = Key { mount_id: target.mount.id, path: target.path, ..key };

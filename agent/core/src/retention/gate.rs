@@ -21,6 +21,8 @@ pub struct Deletion<'a> {
     pub owner_id: &'a str,
     pub data_key_id: Option<&'a str>,
     pub tags: &'a Tags,
+    /// For a deletion that is finished in batches: the rules that there were when it began.
+    pub earlier_rules: &'a [Rule],
 }
 
 /// Returns the id of a new item if a rule retains the thing. The caller then hands its data over.
@@ -33,12 +35,15 @@ pub fn retain<C: Serialize>(
     content: impl FnOnce() -> C,
 ) -> Result<Option<String>, StoreError> {
     let mut rules = Rule::of_type(tx, thing.resource_type, thing.region)?;
+    rules.extend_from_slice(thing.earlier_rules);
     rules.retain(|rule| rule.terms.cover(thing.tags));
     let locked = rules
         .iter()
         .filter(|rule| rule.terms.are_locked(now))
         .map(|rule| rule.terms.retain_until(now));
-    let locked_until = locked.chain(queries::locked_until(tx, thing.owner_id, now)?).max();
+    // A promise counts until it has been forgotten, which a clock that is ahead does not bring about.
+    let promised = queries::locked_until(tx, thing.owner_id, Timestamp::UNIX_EPOCH)?;
+    let locked_until = locked.chain(promised).max();
     let longest = rules.iter().max_by_key(|rule| rule.terms.retain_until(now));
     let Some(expires_at) = longest.map(|rule| rule.terms.retain_until(now)).max(locked_until)
     else {

@@ -7,8 +7,9 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use keyward_store::{StoreError, Tx};
 use serde::de::DeserializeOwned;
+use tokio_util::sync::CancellationToken;
 
-use super::{RecycleBin, ResourceType, Retainable, gate, queries};
+use super::{RecycleBin, ResourceType, Retainable, gate, locks, queries};
 use crate::call::{Authorized, Call, Resource};
 use crate::{Error, ErrorKind};
 
@@ -41,6 +42,7 @@ pub(crate) struct Restoration {
     /// Set to restore it under another name.
     pub name: Option<String>,
     pub now: Timestamp,
+    pub confirmed_time: Timestamp,
     owner: Arc<dyn Retainable>,
 }
 
@@ -51,6 +53,7 @@ impl Restoration {
         tx: &Tx<'_>,
         put_back: impl FnOnce() -> Result<String, Error>,
     ) -> Result<(), Error> {
+        locks::apply_to(tx, &self.item.id)?;
         let current = Item::find(tx, &self.item.id)?.ok_or_else(Error::write_conflict)?;
         let owner_id = put_back()?;
         current.locked_until.map_or(Ok(()), |until| queries::keep_locked(tx, &owner_id, until))?;
@@ -110,7 +113,7 @@ impl RecycleBin {
         after: (i64, String),
         limit: u32,
     ) -> Result<Vec<Retained>, Error> {
-        let (region, now) = (allowed.call().region.clone(), allowed.call().now);
+        let (region, now) = (allowed.call().region.clone(), allowed.call().confirmed_time());
         let items =
             self.core.store.read(move |tx| Item::page(tx, &region, kind, now, &after, limit));
         items.await?.into_iter().map(|item| self.retained(item)).collect()
@@ -127,7 +130,8 @@ impl RecycleBin {
     ) -> Result<Authorized<'a, (Retained, Option<String>)>, Error> {
         let wanted = id.to_owned();
         let found = self.core.store.read(move |tx| Item::find(tx, &wanted)).await?.filter(|item| {
-            call.now < item.expires_at && (item.region.is_empty() || item.region == call.region)
+            call.confirmed_time() < item.expires_at
+                && (item.region.is_empty() || item.region == call.region)
         });
         let found = found.map(|item| self.retained(item)).transpose()?;
         let resource =
@@ -162,18 +166,26 @@ impl RecycleBin {
             call.trail.note("new_name", name);
             retained.item.name.clone_from(name);
         }
-        owner.restore(Restoration { item, name, now: call.now, owner: owner.clone() }).await?;
+        owner
+            .restore(Restoration {
+                item,
+                name,
+                now: call.now,
+                confirmed_time: call.confirmed_time(),
+                owner: owner.clone(),
+            })
+            .await?;
         Ok(retained)
     }
 
     /// Destroys what has had its time.
-    pub(crate) async fn expire(&self) -> Result<(), Error> {
-        let (now, mut outcome) = (self.core.clock.now(), Ok(()));
+    pub(crate) async fn expire(&self, stop: &CancellationToken) -> Result<(), Error> {
+        let (now, mut outcome) = (self.core.confirmed_time(), Ok(()));
         for item in self.core.store.read(move |tx| Item::expired(tx, now)).await? {
             outcome = outcome.and(self.destroy(item).await);
-        }
-        if self.core.store.read(move |tx| queries::any_lock_ended(tx, now)).await? {
-            self.core.store.write(move |tx| queries::forget_ended_locks(tx, now)).await?;
+            if stop.is_cancelled() {
+                break;
+            }
         }
         outcome
     }

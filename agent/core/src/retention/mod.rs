@@ -2,6 +2,7 @@
 
 pub(crate) mod gate;
 mod items;
+pub(crate) mod locks;
 mod queries;
 mod rule;
 mod rules;

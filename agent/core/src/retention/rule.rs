@@ -7,7 +7,7 @@ use super::ResourceType;
 use crate::tags::Tags;
 use crate::{Error, ErrorKind};
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Rule {
     pub id: String,
     pub region: String,

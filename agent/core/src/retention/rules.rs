@@ -5,7 +5,7 @@ use keyward_base::random;
 use keyward_store::Tx;
 
 use super::rule::{Rule, Terms};
-use super::{Item, Lock, Period, RecycleBin, ResourceType, TagFilter};
+use super::{Lock, Period, RecycleBin, ResourceType, TagFilter, locks};
 use crate::call::{Attributes, Authorized, Call, Permit, Resource};
 use crate::tags::{TagChange, TagError, Tags};
 use crate::{Error, ErrorKind};
@@ -86,7 +86,7 @@ impl RecycleBin {
             }
             save_checked(tx, &rule, rule.created_at)?;
             if rule.terms.lock.is_some() {
-                Item::lock_all_of(tx, &rule)?;
+                locks::start(tx, &rule)?;
             }
             Ok(rule)
         };
@@ -103,7 +103,7 @@ impl RecycleBin {
     }
 
     pub async fn update_rule(&self, rule: OnRule<'_>, changes: RuleChanges) -> Result<Rule, Error> {
-        let now = rule.call().now;
+        let now = rule.call().confirmed_time();
         change(rule, move |_, Rule { terms, .. }| {
             terms.require_unlocked(now)?;
             let old = terms.clone();
@@ -121,7 +121,7 @@ impl RecycleBin {
 
     /// What the rule already holds stays for its time.
     pub async fn delete_rule(&self, allowed: OnRule<'_>) -> Result<(), Error> {
-        let (now, (allowed, rule)) = (allowed.call().now, allowed.split());
+        let (now, (allowed, rule)) = (allowed.call().confirmed_time(), allowed.split());
         let delete = move |tx: &Tx<'_>, permit: &Permit| {
             confirmed(tx, &rule, permit)?.terms.require_unlocked(now)?;
             Ok(rule.delete(tx)?)
@@ -133,7 +133,7 @@ impl RecycleBin {
         let now = rule.call().now;
         change(rule, move |tx, rule| {
             rule.terms.lock(lock, now)?;
-            Ok(Item::lock_all_of(tx, rule)?)
+            Ok(locks::start(tx, rule)?)
         })
         .await
     }

@@ -5,6 +5,7 @@ use std::ops::Deref;
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use hsm_sim::Swtpm;
 use jiff::{SignedDuration, Timestamp};
@@ -34,11 +35,28 @@ pub struct Agent {
     _kept: (Swtpm, DataDir, TempDir),
 }
 
-struct StoppedClock(Mutex<Timestamp>);
+/// It moves only when it is told to.
+struct StoppedClock {
+    started: Instant,
+    /// The system's time, the offset that a test has added on purpose, and the running time.
+    state: Mutex<(Timestamp, SignedDuration, Duration)>,
+}
 
 impl Clock for StoppedClock {
     fn now(&self) -> Timestamp {
-        *self.0.lock()
+        clock::add(self.system_time(), self.offset())
+    }
+
+    fn system_time(&self) -> Timestamp {
+        self.state.lock().0
+    }
+
+    fn offset(&self) -> SignedDuration {
+        self.state.lock().1
+    }
+
+    fn monotonic(&self) -> Instant {
+        self.started + self.state.lock().2
     }
 }
 
@@ -46,7 +64,8 @@ impl Agent {
     pub async fn start() -> Self {
         let (tpm, dir) = (Swtpm::temporary().unwrap(), TempDir::new().unwrap());
         let data_dir = DataDir::lock(dir.path()).unwrap();
-        let clock = Arc::new(StoppedClock(Mutex::new("2030-01-01T00:00:00Z".parse().unwrap())));
+        let state = ("2030-01-01T00:00:00Z".parse().unwrap(), SignedDuration::ZERO, Duration::ZERO);
+        let clock = Arc::new(StoppedClock { started: Instant::now(), state: state.into() });
         let driver = Driver::Tpm(TpmSettings::new(&tpm.tcti()).unwrap());
         let device = Device::start("tpm", &driver.into(), &dir.path().join("tpm")).unwrap();
         let parts = Parts {
@@ -54,13 +73,14 @@ impl Agent {
             clock: clock.clone(),
             store: open_store(&data_dir).await,
             devices: Devices::new(device, []),
-            audit: AuditLog::open(&dir.path().join("audit"), 1 << 30).unwrap(),
+            audit: AuditLog::open(&dir.path().join("audit"), 1 << 30, None).unwrap(),
         };
         let regions = Regions { default: REGION.into(), served: None };
         let options = Options {
             account: ACCOUNT.into(),
             largest_body: 1 << 20,
             checkpoint_interval: clock::days(1),
+            audit_limits: Default::default(),
             key_cache: Default::default(),
             recovery_key: None,
             cas: crate::ca::Options {
@@ -81,11 +101,35 @@ impl Agent {
 
     /// Moves the clock, and runs the jobs that remove what has had its time.
     pub async fn advance(&self, time: SignedDuration) {
-        let later = clock::add(self.now(), time);
-        *self.clock.0.lock() = later;
+        self.clock.state.lock().1 += time;
+        self.run_jobs().await;
+    }
+
+    /// The same, as a clock that goes wrong does it.
+    pub async fn jump(&self, time: SignedDuration) {
+        self.clock.state.lock().0 += time;
+        self.run_jobs().await;
+    }
+
+    /// The same, with the agent running all the while.
+    pub async fn run_for(&self, minutes: u32) {
+        for _ in 0..minutes {
+            self.clock.state.lock().0 += Duration::from_secs(60);
+            self.clock.state.lock().2 += Duration::from_secs(60);
+            self.core.confirmed_time();
+        }
+        self.run_jobs().await;
+    }
+
+    pub async fn run_jobs(&self) {
         self.cas.purge().await.unwrap();
         self.secrets.purge().await.unwrap();
-        self.bin.expire().await.unwrap();
+        self.bin.expire(&self.jobs.stop).await.unwrap();
+        self.core.work_off(crate::services::BACKLOGS, || true).await.unwrap();
+    }
+
+    pub async fn count(&self, select: &'static str) -> i64 {
+        self.core.store.read(move |tx| tx.count(select, &[])).await.unwrap()
     }
 
     /// An administrator's, which may change anything.

@@ -3,7 +3,11 @@
 //! They use SQLite, or with `KEYWARD_TEST_DATABASE=postgres` the server that `PGPORT` names.
 
 mod authorization;
+mod batches;
+mod bin;
 mod ca_states;
+mod clock_jumps;
+mod expiry;
 mod harness;
 mod issuance;
 mod retention_locks;

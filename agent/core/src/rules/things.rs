@@ -141,11 +141,15 @@ pub fn leaf() -> &'static Template {
 
 impl Agent {
     pub async fn create_secret(&self, name: &str) {
+        self.try_create_secret(name).await.unwrap();
+    }
+
+    pub async fn try_create_secret(&self, name: &str) -> Result<(), Error> {
         let (call, tags, replicas) = (self.call(), Default::default(), Default::default());
         let new = NewSecret { name: name.into(), description: None, key: None, tags, replicas };
         let allowed = self.secrets.authorize_creation(&call, new).await.unwrap();
         let value = Value { is_binary: false, bytes: b"old".to_vec().into() };
-        self.secrets.create(allowed, Some(value), None).await.unwrap();
+        self.secrets.create(allowed, Some(value), None).await.map(drop)
     }
 
     /// `name` is a key's path in the mount `secret/`.

@@ -1,5 +1,6 @@
 //! Making a secret.
 
+use jiff::Timestamp;
 use keyward_base::random;
 use keyward_store::Tx;
 
@@ -71,7 +72,8 @@ impl Secrets {
         let replicas = self.plan_replicas(call, &secret, replicas).await?;
         let (region, name) = (secret.region.clone(), secret.name.clone());
         let existing = self.core.store.look_up(move |tx| Secret::named(tx, &region, &name)).await?;
-        if let Some(existing) = existing.filter(|existing| !existing.is_gone(call.now)) {
+        let confirmed = call.confirmed_time();
+        if let Some(existing) = existing.filter(|existing| !existing.is_gone(confirmed)) {
             return self.repeat_creation(call, existing, token, value, asked).await;
         }
 
@@ -81,7 +83,7 @@ impl Secrets {
         let (version_id, is_replicated) =
             (version.is_some().then_some(token), !replicas.is_empty());
         let insert = move |tx: &Tx<'_>, _: &_| {
-            secret.insert_new(tx, &wrapped_key, version)?;
+            secret.insert_new(tx, &wrapped_key, version, confirmed)?;
             replicas.into_iter().try_for_each(|replica| replica.start(tx)).map(|()| secret)
         };
         let secret = allowed.commit(insert).await?;
@@ -157,10 +159,11 @@ impl Secret {
         tx: &Tx<'_>,
         key: &WrappedKey,
         version: Option<Version>,
+        confirmed: Timestamp,
     ) -> Result<(), Error> {
         let now = self.created_at;
         match Self::named(tx, &self.region, &self.name)? {
-            Some(expired) if expired.is_gone(now) => expired.discard(tx, now)?,
+            Some(expired) if expired.is_gone(confirmed) => expired.discard(tx, now)?,
             Some(_) => return Err(Error::write_conflict()),
             None => {}
         }

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 use keyward_base::clock;
-use keyward_store::Tx;
+use keyward_store::{Batch, Tx};
 
 use super::errors::no_such_secret;
 use super::queries::{replicas, versions};
@@ -60,14 +60,15 @@ impl Secrets {
 
     /// Destroys the secrets whose recovery window has ended.
     pub(crate) async fn purge(&self) -> Result<(), Error> {
-        let now = self.core.clock.now();
-        for secret in self.core.store.read(move |tx| Secret::due_for_purge(tx, now)).await? {
+        let (now, confirmed) = (self.core.clock.now(), self.core.confirmed_time());
+        for secret in self.core.store.read(move |tx| Secret::due_for_purge(tx, confirmed)).await? {
             let call = Call::by_agent(&self.core, &secret.region, "keyward:PurgeSecret");
-            let purge =
-                self.change_unconditionally(&secret, move |tx, secret| match secret.is_gone(now) {
+            let purge = self.change_unconditionally(&secret, move |tx, secret| {
+                match secret.is_gone(confirmed) {
                     true => Ok(secret.discard(tx, now)?),
                     false => Err(Error::write_conflict()),
-                });
+                }
+            });
             call.audited(&self.arn(&secret), |_| purge).await?;
         }
         Ok(())
@@ -75,22 +76,23 @@ impl Secrets {
 
     /// Destroys the old versions of secrets that have too many.
     pub(crate) async fn prune(&self) -> Result<(), Error> {
-        let now = self.core.clock.now();
-        for secret in self.core.store.read(move |tx| Secret::due_for_pruning(tx, now)).await? {
+        let (now, confirmed) = (self.core.clock.now(), self.core.confirmed_time());
+        for secret in self.core.store.read(move |tx| Secret::due_for_pruning(tx, confirmed)).await?
+        {
             // The first look only reschedules, so that the audit log shows only real prunings.
             let has_old = self.change_unconditionally(&secret, move |tx, mut secret| {
-                let surplus = versions::surplus(tx, &secret, now)?;
+                let surplus = versions::surplus(tx, &secret, confirmed)?;
                 secret.prune_at =
-                    if surplus.old.is_empty() { surplus.next_old_at } else { Some(now) };
+                    if surplus.old.is_empty() { surplus.next_old_at } else { Some(confirmed) };
                 secret.save(tx)?;
                 Ok(!surplus.old.is_empty())
             });
             if has_old.await? {
                 let prune = self.change_unconditionally(&secret, move |tx, secret| {
-                    Ok(versions::surplus(tx, &secret, now)?
-                        .old
-                        .iter()
-                        .try_for_each(|id| secret.discard_version(tx, id, now))?)
+                    let (old, mut batch) =
+                        (versions::surplus(tx, &secret, confirmed)?.old, Batch::start());
+                    let mut now_due = old.iter().take_while(|_| batch.admits_step());
+                    Ok(now_due.try_for_each(|id| secret.discard_version(tx, id, now))?)
                 });
                 Call::by_agent(&self.core, &secret.region, "keyward:PruneSecretVersions")
                     .audited(&self.arn(&secret), |_| prune)

@@ -98,7 +98,7 @@ impl Secrets {
         after: Option<Position>,
         size: u32,
     ) -> Result<(Vec<Listed>, Option<Position>), Error> {
-        let (region, now) = (allowed.call().region.clone(), allowed.call().now);
+        let (region, now) = (allowed.call().region.clone(), allowed.call().confirmed_time());
         let search = move |tx: &Tx<'_>| {
             let start = after.map_or_else(|| Position::start(tx, query.order), Ok)?;
             if !start.can_continue(tx, query.by)? {

@@ -92,7 +92,7 @@ impl Secrets {
         secret_id: &str,
         asked: Resource,
     ) -> Result<Authorized<'a, Option<Secret>>, Error> {
-        let (locator, now) = (self.locator(call, secret_id), call.now);
+        let (locator, now) = (self.locator(call, secret_id), call.confirmed_time());
         let found = self.core.store.look_up(move |tx| locator.find(tx, now)).await?;
         Ok(call.authorize(self.resource(call, secret_id, found.as_ref(), asked)).await?.on(found))
     }

@@ -56,7 +56,8 @@ impl Secrets {
         let asked = Resource::default()
             .with_optional_key("secretsmanager:VersionId", version_id.as_deref())
             .with_optional_key("secretsmanager:VersionStage", label.as_deref());
-        let (wanted, now) = ((self.locator(call, secret_id), version_id, label), call.now);
+        let (wanted, now) =
+            ((self.locator(call, secret_id), version_id, label), call.confirmed_time());
         let load = move |tx: &Tx<'_>, (locator, id, label): &Wanted| {
             let Some(secret) = locator.find(tx, now)? else { return Ok::<_, StoreError>(None) };
             let version = select_version(tx, &secret, id.as_deref(), label.as_deref());

@@ -73,6 +73,7 @@ impl Secret {
             owner_id: &self.id,
             data_key_id: Some(&self.data_key_id),
             tags: &self.tags,
+            earlier_rules: &[],
         };
         let snapshot = || Snapshot {
             suffix: self.suffix.clone(),
@@ -123,9 +124,11 @@ impl Secret {
         })
     }
 
-    fn insert_if_name_is_free(&self, tx: &Tx<'_>, now: Timestamp) -> Result<(), Error> {
+    fn insert_if_name_is_free(&self, tx: &Tx<'_>, restoration: &Restoration) -> Result<(), Error> {
         match Self::named(tx, &self.region, &self.name)? {
-            Some(expired) if expired.is_gone(now) => expired.discard(tx, now)?,
+            Some(expired) if expired.is_gone(restoration.confirmed_time) => {
+                expired.discard(tx, restoration.now)?
+            }
             Some(_) => return Err(name_taken(&self.name)),
             None => {}
         }
@@ -220,7 +223,7 @@ impl Secrets {
                 restoration.finish(tx, || {
                     new_key.insert(tx)?;
                     new.stages.add_version(&version.id, &[])?;
-                    new.insert_if_name_is_free(tx, now)?;
+                    new.insert_if_name_is_free(tx, &restoration)?;
                     versions::add(tx, &mut new, &version, now)?;
                     Ok(new.id)
                 })
@@ -229,23 +232,21 @@ impl Secrets {
     }
 }
 
-fn put_back(
-    tx: &Tx<'_>,
-    Restoration { item, now, .. }: &Restoration,
-    secret: Secret,
-) -> Result<String, Error> {
+fn put_back(tx: &Tx<'_>, restoration: &Restoration, secret: Secret) -> Result<String, Error> {
+    let item = &restoration.item;
     if item.version.is_some() {
-        put_version_back(tx, item, *now)?;
+        put_version_back(tx, restoration)?;
     } else {
-        secret.insert_if_name_is_free(tx, *now)?;
+        secret.insert_if_name_is_free(tx, restoration)?;
         retained::copy_out(tx, &item.id, &secret)?;
     }
     Ok(secret.id)
 }
 
-fn put_version_back(tx: &Tx<'_>, item: &Item, now: Timestamp) -> Result<(), Error> {
+fn put_version_back(tx: &Tx<'_>, restoration: &Restoration) -> Result<(), Error> {
+    let Restoration { item, now, confirmed_time, .. } = restoration;
     let Some(mut secret) =
-        Secret::with_id(tx, &item.owner_id)?.filter(|secret| !secret.is_gone(now))
+        Secret::with_id(tx, &item.owner_id)?.filter(|secret| !secret.is_gone(*confirmed_time))
     else {
         return Err(item.orphaned(tx)?);
     };
@@ -256,7 +257,7 @@ fn put_version_back(tx: &Tx<'_>, item: &Item, now: Timestamp) -> Result<(), Erro
             item.version.as_deref().unwrap_or("")
         )));
     }
-    secret.prune_at = Some(clock::add(now, clock::days(GRACE_DAYS)));
+    secret.prune_at = Some(clock::add(*now, clock::days(GRACE_DAYS)));
     Ok(secret.save(tx)?)
 }
 

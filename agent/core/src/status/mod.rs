@@ -1,12 +1,19 @@
 //! The agent at a glance, for `keyward status` and the metrics.
 
+pub mod conditions;
 mod health;
+mod keys;
 mod metrics;
 
+use conditions::{Condition, Kind};
+use health::Freshness;
 pub use health::Health;
 pub(crate) use health::HealthCheck;
 use jiff::Timestamp;
-use keyward_store::{StoreError, Tx};
+use keyward_base::files::{self, DiskSpace};
+use keyward_device::Device;
+use keyward_store::{StoreError, Tx, audit};
+pub(crate) use metrics::ExpiringCounts;
 
 use crate::ca::Overview;
 use crate::call::Authorized;
@@ -21,12 +28,23 @@ pub struct Status {
     pub started_at: Timestamp,
     pub database: String,
     pub runs_scheduled_jobs: bool,
+    pub conditions: Vec<Condition>,
     pub devices: Vec<DeviceStatus>,
+    /// By folder.
+    pub disks: Vec<(&'static str, DiskSpace)>,
+    pub audit_records: u64,
+    pub audit_bytes: u64,
+    /// `None` if the database cannot say, which is then one of the conditions.
+    pub stored: Option<Stored>,
+}
+
+pub struct Stored {
     pub certificate_authorities: Vec<Overview>,
     pub rotation: Lag,
     pub replication: Lag,
     pub data_keys_to_rewrap: i64,
-    pub audit: AuditStatus,
+    pub unsigned_audit_records: i64,
+    pub last_backup: Option<Timestamp>,
     /// These take a pass over an index each, so the metrics do without them.
     pub counts: Option<Counts>,
     pub recovery: Option<Recovery>,
@@ -36,11 +54,6 @@ pub struct DeviceStatus {
     pub name: String,
     pub is_default: bool,
     pub fault: Option<String>,
-}
-
-pub struct AuditStatus {
-    pub records: u64,
-    pub unsigned_records: i64,
 }
 
 pub struct Counts {
@@ -60,76 +73,127 @@ pub struct Recovery {
     pub failure: Option<String>,
 }
 
-impl Services {
-    pub async fn status(&self, _: Authorized<'_>) -> Result<Status, Error> {
-        Ok(Status {
-            counts: Some(self.core.store.read(count).await?),
-            recovery: self.recovery().await?,
-            ..self.gather_status().await?
-        })
+impl DeviceStatus {
+    async fn of(device: Device, is_default: bool) -> Self {
+        let fault = device.health().await.err().map(|error| error.to_string());
+        Self { name: device.name().to_owned(), is_default, fault }
     }
 
-    async fn gather_status(&self) -> Result<Status, Error> {
+    fn condition(&self) -> Option<Condition> {
+        let condition = Condition::new(
+            Kind::DeviceFailing,
+            format!("device {}", self.name),
+            self.fault.as_ref()?,
+        );
+        Some(condition.stopping_service(self.is_default))
+    }
+}
+
+impl Services {
+    pub async fn status(&self, allowed: Authorized<'_>) -> Result<Status, Error> {
+        allowed.call().trail.mark_diagnosis();
+        Ok(self.gather_status(true).await)
+    }
+
+    async fn gather_status(&self, is_for_operator: bool) -> Status {
+        let core = &self.core;
+        let devices = self.check_devices().await;
+        let freshness = if is_for_operator { Freshness::FOR_OPERATOR } else { Freshness::ROUTINE };
+        let mut conditions = self.conditions_of_service(&devices, freshness).await;
+        let (now, audit_records) = (core.clock.now(), core.audit.head().seq);
+        let stored = self.read_stored(now, audit_records, is_for_operator).await;
+        match &stored {
+            Ok(stored) => {
+                conditions.extend(
+                    stored
+                        .certificate_authorities
+                        .iter()
+                        .flat_map(|ca| Condition::of_authority(ca, now)),
+                );
+                conditions.extend(self.recovery_condition());
+            }
+            Err(_) if conditions.iter().any(|found| found.subject == "database") => {}
+            Err(error) => conditions.push(Condition::of_store(error)),
+        }
+        let disks = [("data", &core.data_dir), ("audit", &core.audit.dir)];
+        Status {
+            version: env!("CARGO_PKG_VERSION"),
+            account: core.account.clone(),
+            started_at: self.started_at,
+            database: core
+                .store
+                .shared()
+                .map_or("SQLite".into(), |shared| shared.settings.to_string()),
+            runs_scheduled_jobs: core.leadership.is_leading(),
+            conditions,
+            devices,
+            disks: disks
+                .iter()
+                .filter_map(|(name, path)| Some((*name, files::disk_space(path).ok()?)))
+                .collect(),
+            audit_records,
+            audit_bytes: audit::folder_bytes(&core.audit.dir),
+            stored: stored.ok(),
+        }
+    }
+
+    async fn check_devices(&self) -> Vec<DeviceStatus> {
         let (devices, mut checks) = (self.core.keys.devices(), tokio::task::JoinSet::new());
         for device in devices.iter() {
-            let (device, is_default) =
-                (device.clone(), device.name() == devices.default_device().name());
-            checks.spawn(async move {
-                DeviceStatus {
-                    name: device.name().to_owned(),
-                    is_default,
-                    fault: device.health().await.err().map(|error| error.to_string()),
-                }
-            });
+            checks.spawn(DeviceStatus::of(
+                device.clone(),
+                device.name() == devices.default_device().name(),
+            ));
         }
         let mut devices = checks.join_all().await;
         devices.sort_by(|first, second| first.name.cmp(&second.name));
-
-        let (account, now, started_at) =
-            (self.core.account.clone(), self.core.clock.now(), self.started_at);
-        let (records, runs_scheduled_jobs) =
-            (self.core.audit.head().seq, self.core.leadership.is_leading());
-        let database =
-            self.core.store.shared().map_or("SQLite".into(), |shared| shared.settings.to_string());
-        self.core
-            .store
-            .read(move |tx| {
-                let signed = crate::audit::checkpoints::latest(tx)?
-                    .map_or(0, |checkpoint| checkpoint.covers.seq + 1);
-                Ok(Status {
-                    version: env!("CARGO_PKG_VERSION"),
-                    started_at,
-                    database,
-                    runs_scheduled_jobs,
-                    devices,
-                    certificate_authorities: Overview::all(tx, &account, now)?,
-                    rotation: secrets::rotation_lag(tx, now)?,
-                    replication: secrets::replication_lag(tx, now)?,
-                    data_keys_to_rewrap: NamedKey::all_to_rewrap(tx)?,
-                    audit: AuditStatus {
-                        records,
-                        unsigned_records: records.saturating_sub(signed).cast_signed(),
-                    },
-                    counts: None,
-                    recovery: None,
-                    account,
-                })
-            })
-            .await
+        devices
     }
 
-    async fn recovery(&self) -> Result<Option<Recovery>, StoreError> {
-        let Some(key) = self.core.envelope.recovery_key() else { return Ok(None) };
-        let (fingerprint, failure) =
-            (key.fingerprint.clone(), self.core.envelope.copying_failure());
-        self.core
-            .store
-            .read(move |tx| {
+    async fn read_stored(
+        &self,
+        now: Timestamp,
+        audit_records: u64,
+        has_counts: bool,
+    ) -> Result<Stored, StoreError> {
+        let (account, envelope) = (self.core.account.clone(), &self.core.envelope);
+        let recovery_key =
+            envelope.recovery_key().filter(|_| has_counts).map(|key| key.fingerprint.clone());
+        let failure = envelope.copying_failure();
+        let read = move |tx: &Tx<'_>| {
+            let signed = crate::audit::checkpoints::latest(tx)?
+                .map_or(0, |checkpoint| checkpoint.covers.seq + 1);
+            let recovery = recovery_key.map(|fingerprint| {
                 let (data_keys, data_keys_without_copy) =
                     envelope::recovery_coverage(tx, &fingerprint)?;
-                Ok(Some(Recovery { fingerprint, data_keys, data_keys_without_copy, failure }))
+                Ok::<_, StoreError>(Recovery {
+                    fingerprint,
+                    data_keys,
+                    data_keys_without_copy,
+                    failure,
+                })
+            });
+            Ok(Stored {
+                certificate_authorities: Overview::all(tx, &account, now)?,
+                rotation: secrets::rotation_lag(tx, now)?,
+                replication: secrets::replication_lag(tx, now)?,
+                data_keys_to_rewrap: NamedKey::all_to_rewrap(tx)?,
+                unsigned_audit_records: audit_records.saturating_sub(signed).cast_signed(),
+                last_backup: crate::backup::last_backup(tx)?,
+                counts: has_counts.then(|| count(tx)).transpose()?,
+                recovery: recovery.transpose()?,
             })
-            .await
+        };
+        self.core.store.read(read).await
+    }
+
+    fn recovery_condition(&self) -> Option<Condition> {
+        let failure = self.core.envelope.copying_failure()?;
+        Some(Condition::new(
+            Kind::RecoveryCopiesMissing,
+            "recovery",
+            format!("some data keys have no copy: {failure}"),
+        ))
     }
 }
 

@@ -55,7 +55,7 @@ pub fn object_id(pooled: &PooledSession<'_>, locator: &[u8]) -> Result<Option<Ke
 }
 
 /// `known_as` names the key if it is missing.
-fn search(
+pub fn search(
     pooled: &PooledSession<'_>,
     locator: &[u8],
     known_as: KeyId,

@@ -149,8 +149,12 @@ impl PooledSession<'_> {
     /// Hold this while making or destroying the key `id`.
     pub fn lock_for_change(&self, id: KeyId) -> RwLockWriteGuard<'_, ()> {
         let guard = self.connection.objects.write();
-        self.connection.handles.lock().remove(&id);
+        self.forget_handle(id);
         guard
+    }
+
+    pub fn forget_handle(&self, id: KeyId) {
+        self.connection.handles.lock().remove(&id);
     }
 
     fn lock_for_search(&self) -> RwLockReadGuard<'_, ()> {

@@ -22,9 +22,7 @@ pub fn tokens(module: &Path) -> Result<Vec<TokenInfo>, DeviceError> {
 
 pub fn examine(settings: &Pkcs11Settings, state_dir: &Path) -> Vec<Finding> {
     let device = Token::new(settings.clone(), state_dir);
-    let mut findings = examine_token(&device).unwrap_or_else(|fault| vec![fault]);
-    findings.push(settings.pin.examine(&device.rejected_pins));
-    findings
+    examine_token(&device).unwrap_or_else(|fault| vec![fault])
 }
 
 fn examine_token(device: &Token) -> Result<Vec<Finding>, Finding> {

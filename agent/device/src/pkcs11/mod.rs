@@ -20,6 +20,7 @@ use connection::{Connection, PooledSession};
 use failure::Failure;
 use keyward_base::secret::SecretBytes;
 use keyward_pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
+use keyward_pki::public_key::PublicKey;
 use module::{Module, ModuleUse};
 use parking_lot::Mutex;
 pub use uri::TokenUri;
@@ -216,6 +217,21 @@ impl Backend for Token {
     fn locate(&self, place: &str) -> Result<Located, DeviceError> {
         let blob = adopted::locator(place)?;
         Ok(Located { id: self.with_key(|pooled| adopted::object_id(pooled, &blob))?, blob })
+    }
+
+    fn find(
+        &self,
+        id: KeyId,
+        public_key: Option<&PublicKey>,
+        blob: &[u8],
+    ) -> Result<(), DeviceError> {
+        self.with_key(|pooled| {
+            pooled.forget_handle(id);
+            match blob {
+                [] => objects::find(pooled, id, public_key).map(drop),
+                locator => adopted::search(pooled, locator, id).map(drop),
+            }
+        })
     }
 
     fn wrap_methods(&self) -> Vec<WrapMethod> {

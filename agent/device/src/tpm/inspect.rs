@@ -34,11 +34,7 @@ pub fn examine(settings: &TpmSettings, state_dir: &Path) -> Vec<Finding> {
             "correct `tpm`; under systemd, install the drop-in tpm.conf",
         )]
     };
-    let mut findings = examine_chip(&tpm).unwrap_or_else(unreachable);
-    findings.extend(
-        settings.owner_password.iter().map(|password| password.examine(&tpm.rejected_passwords)),
-    );
-    findings
+    examine_chip(&tpm).unwrap_or_else(unreachable)
 }
 
 fn examine_chip(tpm: &Tpm) -> Result<Vec<Finding>, Failure> {

@@ -22,6 +22,7 @@ use failure::Failure;
 use keyward_base::random;
 use keyward_base::secret::SecretBytes;
 use keyward_pki::algorithm::{KeyAlgorithm, SigningAlgorithm};
+use keyward_pki::public_key::PublicKey;
 use parking_lot::Mutex;
 use tss_esapi::TctiNameConf;
 use tss_esapi::constants::Tss2ResponseCodeKind as Code;
@@ -217,6 +218,10 @@ impl Backend for Tpm {
         };
         // Destroying a TPM key erases the agent's own blob, and leaves any other alone.
         Ok(Located { blob: blob?, id: None })
+    }
+
+    fn find(&self, id: KeyId, _: Option<&PublicKey>, blob: &[u8]) -> Result<(), DeviceError> {
+        self.with_connection(|connection| connection.load(id, blob).map(drop))
     }
 
     fn wrap_methods(&self) -> Vec<WrapMethod> {

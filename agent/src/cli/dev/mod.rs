@@ -165,7 +165,7 @@ async fn prepare(
     let client = Client::new(socket.to_owned(), None);
     let is_first_start = saved.port == 0;
     if is_first_start {
-        client.vault()?.ensure_mount("secret", "key/value secret storage").await?;
+        client.vault().await?.ensure_mount("secret", "key/value secret storage").await?;
     }
     let port = |address: Option<SocketAddr>| address.map_or(0, |address| address.port());
     (saved.port, saved.tls_port) = (port(agent.addresses.plain), port(agent.addresses.tls));

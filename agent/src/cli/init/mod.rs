@@ -176,11 +176,19 @@ impl Arguments {
             include_str!("template.toml"),
             data_dir = file(&self.data_dir)?,
             recovery = recovery,
+            audit_bytes = self.audit_bytes(),
             table = table,
             iam_server_id = quoted(&self.iam_server_id.clone().unwrap_or_else(host_name)),
             socket = file(socket)?,
             plain = self.listen
         ))
+    }
+
+    /// A quarter of the disk, within reason.
+    fn audit_bytes(&self) -> u64 {
+        let disk = std::path::absolute(&self.data_dir).and_then(|dir| files::disk_space(&dir));
+        let megabytes = disk.map_or(u64::MAX, |disk| disk.total / 4 / 1_000_000);
+        megabytes.clamp(200, 10_000) * 1_000_000
     }
 
     fn next_steps(&self, device: &Found) -> String {
@@ -196,11 +204,11 @@ impl Arguments {
         if needs_pin && self.pin_file.is_none() {
             lines.push(format!("- Put its PIN in /etc/credstore/{CREDENTIAL}, with mode 0600."));
         }
-        lines.push(format!("- Run: keyward doctor --config {path}"));
         lines.push(format!(
             "- For systemd, copy {drop_in} from /usr/share/keyward/drop-ins/ to \
-            /etc/systemd/system/keyward.service.d/."
+            /etc/systemd/system/keyward.service.d/, and run: systemctl daemon-reload"
         ));
+        lines.push(format!("- Run: keyward doctor --config {path}"));
         lines.push(format!(
             "- Run: systemctl enable --now keyward, or keyward serve --config {path}"
         ));

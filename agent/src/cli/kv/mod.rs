@@ -105,7 +105,7 @@ impl Importer<'_> {
     async fn copy_mount(&mut self) -> anyhow::Result<()> {
         let description = self.source.describe_mount(self.from).await.context("the source")?;
         let settings = self.source.settings(self.from).await.context("the source")?;
-        let mut agent = self.client.vault()?;
+        let mut agent = self.client.vault().await?;
         agent.ensure_mount(self.to, &description).await?;
         match agent.settings(self.to).await? {
             same if same == settings => {}

@@ -17,7 +17,7 @@ use keyward_core::backup::restore::{Report, Restore, adapt};
 use keyward_core::keys::envelope::{RecoverySecret, recovery_coverage};
 use keyward_device::{CredentialSource, Driver};
 use keyward_store::audit::Expectations;
-use keyward_store::{self, DATABASE_FILE, DataDir, Store, audit};
+use keyward_store::{self, DATABASE_FILE, DataDir, Store, StoreError, audit};
 use serde_json::json;
 use staging::Staging;
 
@@ -25,6 +25,8 @@ use super::output::warn;
 use super::progress::Progress;
 use super::{Output, runtime};
 use crate::config::{Config, DEFAULT_ACCOUNT, DEFAULT_FILE, DeviceConfig};
+
+const SALVAGE: &str = "a restore with --accept-loss saves what can be read";
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -39,7 +41,7 @@ pub struct Arguments {
     /// The password of that file [default: ask]
     #[arg(long, value_name = "FILE", requires = "recovery_key")]
     password_file: Option<PathBuf>,
-    /// Restore even though some secrets cannot be opened, or a CA's key is missing
+    /// Restore even though the database is damaged, some secrets cannot be opened, or a CA's key is missing
     #[arg(long)]
     accept_loss: bool,
     /// Only verify the backup, and that the recovery key fits; no device is used
@@ -81,7 +83,7 @@ impl Arguments {
 
 fn check(file: &Path, secret: Option<&RecoverySecret>, output: Output) -> anyhow::Result<()> {
     let staging = Staging::temporary()?;
-    let manifest = unpack_and_verify(file, staging.path(), secret, DEFAULT_ACCOUNT)?;
+    let (manifest, _) = unpack_and_verify(file, staging.path(), secret, DEFAULT_ACCOUNT, false)?;
     if let Some(secret) = secret {
         let coverage = keyward_store::inspect(&staging.path().join(DATABASE_FILE), |tx| {
             recovery_coverage(tx, &secret.fingerprint)
@@ -104,7 +106,13 @@ fn restore(
 ) -> anyhow::Result<()> {
     let config = Config::load(&arguments.config)?;
     let staging = Staging::in_unused(&config)?;
-    let manifest = unpack_and_verify(&arguments.file, staging.path(), secret, &config.account)?;
+    let (manifest, lost_rows) = unpack_and_verify(
+        &arguments.file,
+        staging.path(),
+        secret,
+        &config.account,
+        arguments.accept_loss,
+    )?;
     ensure!(
         manifest.account == config.account,
         "the backup is of account {}; set account_id to that, since its ARNs and policies name it",
@@ -116,6 +124,7 @@ fn restore(
         manifest: &manifest,
         recovery_secret: secret,
         accept_loss: arguments.accept_loss,
+        lost_rows: lost_rows.len(),
         audit_file_bytes: config.audit.file_bytes,
         progress: |what| {
             let mut progress = Progress::if_slow(what);
@@ -143,9 +152,17 @@ fn restore(
     let shown = json!({
         "RecoveredDataKeys": report.recovered_data_keys,
         "LostDataKeys": report.lost_data_keys,
+        "LostRows": lost_rows,
         "LostCertificateAuthorities": Vec::from_iter(report.lost_authorities.iter().map(status::authority)),
     });
-    let lines = describe(&report, &manifest, &config);
+    let mut lines = describe(&report, &manifest, &config);
+    if !lost_rows.is_empty() {
+        lines.push(format!(
+            "The database was damaged. These {} row(s) could not be read:",
+            lost_rows.len()
+        ));
+        lines.extend(lost_rows.iter().map(|row| format!("  {row}")));
+    }
     output.print(&shown, || lines.iter().map(|line| printable(line) + "\n").collect::<String>())
 }
 
@@ -189,13 +206,15 @@ fn describe(report: &Report, manifest: &Manifest, config: &Config) -> Vec<String
     lines
 }
 
-/// A directory does not say whose it is, so it is taken to be of `account`.
+/// Returns the rows that damage has cost too. A directory does not say whose it is, so it is taken
+/// to be of `account`.
 fn unpack_and_verify(
     file: &Path,
     dir: &Path,
     secret: Option<&RecoverySecret>,
     account: &str,
-) -> anyhow::Result<Manifest> {
+    accept_loss: bool,
+) -> anyhow::Result<(Manifest, Vec<String>)> {
     let verify = || {
         let (source, mut progress) = (File::open(file)?, Progress::if_slow("Verifying bytes"));
         let total = source.metadata()?.len();
@@ -203,35 +222,56 @@ fn unpack_and_verify(
             true => backup::copy_directory(file, dir, account)?,
             false => backup::unpack(source, dir, |done| progress.set(done, total.max(done)))?,
         };
-        // The checks below need the current format.
-        if keyward_store::inspect(&dir.join(DATABASE_FILE), |_| Ok(()))?.is_none() {
-            runtime::block_on(async {
-                Store::open(&DataDir::lock(dir)?)?.close().await;
-                Ok(())
-            })?;
+        for name in &manifest.damaged {
+            ensure!(accept_loss, "it is damaged: {name} does not match the manifest; {SALVAGE}");
+            warn(&format!("{name} does not match the manifest, so any of it may be wrong"));
         }
-        let read = |tx: &keyward_store::Tx<'_>| {
-            let coverage =
-                secret.map(|secret| recovery_coverage(tx, &secret.fingerprint)).transpose()?;
-            Ok((checkpoints::latest(tx)?, checkpoints::public_keys(tx)?, coverage))
-        };
-        if let Some((stored, keys, coverage)) =
-            keyward_store::inspect(&dir.join(DATABASE_FILE), read)?
-        {
-            ensure!(
-                coverage.is_none_or(|(all, missing)| all == 0 || missing < all),
-                "it was not made with this recovery key"
-            );
-            let (log, keys) =
-                (dir.join(audit::FOLDER), keys.into_iter().map(|(key, _)| key).collect());
-            // The log was like this when the backup was made, which is no reason to lose the data.
-            if let Err(error) =
-                audit::verify(&log, &Expectations { stored, keys, ..Default::default() })
-            {
-                warn(&error.to_string());
-            }
-        }
-        anyhow::Ok(manifest)
+        let lost_rows = make_current(dir, accept_loss)?;
+        verify_keys_and_log(dir, secret)?;
+        anyhow::Ok((manifest, lost_rows))
     };
     verify().with_context(|| format!("cannot use the backup {}", file.display()))
+}
+
+/// Leaves a sound database of the current format, and returns the rows that it has lost.
+fn make_current(dir: &Path, accept_loss: bool) -> anyhow::Result<Vec<String>> {
+    match keyward_store::inspect(&dir.join(DATABASE_FILE), |_| Ok(())) {
+        Ok(Some(())) => {}
+        Ok(None) => runtime::block_on(async {
+            Store::open(&DataDir::lock(dir)?)?.close().await;
+            Ok(())
+        })?,
+        Err(StoreError::Damaged(_)) if accept_loss => return Ok(backup::salvage(dir)?),
+        Err(error @ StoreError::Damaged(_)) => bail!("{error}; {SALVAGE}"),
+        Err(error) => return Err(error.into()),
+    }
+    Ok(Vec::new())
+}
+
+fn verify_keys_and_log(dir: &Path, secret: Option<&RecoverySecret>) -> anyhow::Result<()> {
+    let read = |tx: &keyward_store::Tx<'_>| {
+        let coverage =
+            secret.map(|secret| recovery_coverage(tx, &secret.fingerprint)).transpose()?;
+        Ok((checkpoints::latest(tx)?, checkpoints::public_keys(tx)?, coverage))
+    };
+    let Some((stored, keys, coverage)) = keyward_store::inspect(&dir.join(DATABASE_FILE), read)?
+    else {
+        return Ok(());
+    };
+    ensure!(
+        coverage.is_none_or(|(all, missing)| all == 0 || missing < all),
+        "it was not made with this recovery key"
+    );
+    let (log, keys) = (dir.join(audit::FOLDER), keys.into_iter().map(|(key, _)| key).collect());
+    // The log was like this when the backup was made, which is no reason to lose the data.
+    if !log.exists() {
+        warn(
+            "it has no audit log; after a restore, `keyward audit accept-loss` puts that on record",
+        );
+    } else if let Err(error) =
+        audit::verify(&log, &Expectations { stored, keys, ..Default::default() })
+    {
+        warn(&error.to_string());
+    }
+    Ok(())
 }

@@ -11,11 +11,44 @@ use serde::{Deserialize, Serialize};
 
 use super::Head;
 
-pub const ACTION: &str = "keyward:Checkpoint";
+/// What a signature says. Each is over a text of its own, so that none passes for another.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Purpose {
+    /// The log was like this up to the line that it covers.
+    #[default]
+    Checkpoint,
+    /// The log's limits have removed the lines up to that one.
+    Removal,
+    /// An operator has accepted that lines up to that one are lost.
+    Loss,
+}
+
+impl Purpose {
+    pub const ALL: [Self; 3] = [Self::Checkpoint, Self::Removal, Self::Loss];
+
+    /// Of its line in the log.
+    pub fn action(self) -> &'static str {
+        match self {
+            Self::Checkpoint => "keyward:Checkpoint",
+            Self::Removal => "keyward:AuditLinesRemoved",
+            Self::Loss => "keyward:AuditLinesLost",
+        }
+    }
+
+    fn word(self) -> &'static str {
+        match self {
+            Self::Checkpoint => "checkpoint",
+            Self::Removal => "removal",
+            Self::Loss => "loss",
+        }
+    }
+}
 
 /// Each names the one before, so that the agent never signs over a gap without saying so.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Checkpoint {
+    #[serde(skip)]
+    pub purpose: Purpose,
     #[serde(with = "as_text")]
     pub covers: Head,
     #[serde(with = "as_text")]
@@ -28,7 +61,8 @@ pub struct Checkpoint {
 
 impl Checkpoint {
     pub fn message(&self) -> String {
-        format!("keyward audit checkpoint {} {} {}", self.covers, self.previous, self.signed_at)
+        let Self { purpose, covers, previous, signed_at, .. } = self;
+        format!("keyward audit {} {covers} {previous} {signed_at}", purpose.word())
     }
 
     pub fn with_signature(self, signature: &[u8]) -> Self {

@@ -5,6 +5,9 @@
 
 mod chain;
 pub mod checkpoint;
+mod loss;
+pub mod pruning;
+mod recovery;
 pub mod search;
 mod segments;
 mod syncer;
@@ -20,8 +23,9 @@ pub use chain::Head;
 use crossbeam_channel::Sender;
 use jiff::Timestamp;
 use keyward_base::text::printable_json;
+pub use loss::Loss;
 use parking_lot::Mutex;
-pub use segments::{Segments, whole_lines};
+pub use segments::{Segments, folder_bytes};
 use serde::Serialize;
 use tokio::sync::oneshot;
 pub use verify::{Expectations, Verified, VerifyError, verify};
@@ -48,6 +52,9 @@ pub struct Entry {
     pub reason: Option<String>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub details: BTreeMap<&'static str, String>,
+    /// It may use the room that is kept for a full disk.
+    #[serde(skip)]
+    pub is_essential: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -62,8 +69,11 @@ pub enum Outcome {
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("the audit log cannot be written: {0}")]
-pub struct AuditError(String);
+#[error("the audit log cannot be written: {cause}")]
+pub struct AuditError {
+    cause: String,
+    pub is_disk_full: bool,
+}
 
 impl Outcome {
     pub fn name(self) -> &'static str {
@@ -85,10 +95,12 @@ pub struct AuditLog {
 
 impl AuditLog {
     /// Continues the chain in `dir`, in files of about `file_bytes`.
-    pub fn open(dir: &Path, file_bytes: u64) -> io::Result<Self> {
+    ///
+    /// If it ends before the line `signed`, it goes on after that one, and a [`Loss`] is noted.
+    pub fn open(dir: &Path, file_bytes: u64, signed: Option<Head>) -> io::Result<Self> {
         let path = dir.join(segments::CURRENT);
         let writer = keyward_base::files::create_dir(dir, keyward_base::files::PRIVATE_DIR)
-            .and_then(|()| Writer::open(&path, file_bytes));
+            .and_then(|()| Writer::open(&path, file_bytes, signed));
         let writer = Arc::new(Mutex::new(writer.map_err(|cause| {
             io::Error::new(cause.kind(), format!("audit log {}: {cause}", path.display()))
         })?));
@@ -129,8 +141,13 @@ impl AuditLog {
             entry: &'a Entry,
         }
         let object = serde_json::to_string(&Timed { time: format_args!("{time:.3}"), entry });
-        let object = printable_json(object.map_err(AuditError::from_cause)?);
-        self.writer.lock().append(object.as_bytes()).map_err(AuditError::from_cause)
+        let object = printable_json(object.map_err(io::Error::from)?);
+        Ok(self.writer.lock().append(object.as_bytes(), entry.is_essential)?)
+    }
+
+    /// Fails if an ordinary line could not be written now.
+    pub fn health(&self) -> Result<(), AuditError> {
+        Ok(self.writer.lock().prepare(false)?)
     }
 
     /// The last line that this agent wrote.
@@ -140,10 +157,21 @@ impl AuditLog {
 
     /// The same, once it is on disk.
     pub async fn sync(&self) -> Result<Head, AuditError> {
-        let (head, (reply, outcome)) = (self.head(), oneshot::channel());
-        let queued = self.requests.lock().as_ref().and_then(|queue| queue.try_send(reply).ok());
-        queued.ok_or_else(|| AuditError("its queue is full".into()))?;
-        outcome.await.map_err(|_| AuditError("it has been closed".into()))?.map(|()| head)
+        let head = self.head();
+        self.ask_syncer(false).await.map(|()| head)
+    }
+
+    /// Goes on in a new file, if the disk has room for one.
+    pub async fn rotate(&self) -> Result<(), AuditError> {
+        self.ask_syncer(true).await
+    }
+
+    async fn ask_syncer(&self, closes_file: bool) -> Result<(), AuditError> {
+        let (reply, outcome) = oneshot::channel();
+        let request = syncer::Request { closes_file, reply };
+        let queued = self.requests.lock().as_ref().and_then(|queue| queue.try_send(request).ok());
+        queued.ok_or_else(|| io::Error::other("its queue is full"))?;
+        outcome.await.map_err(|_| io::Error::other("it has been closed"))?
     }
 
     pub fn queued(&self) -> usize {
@@ -159,69 +187,13 @@ impl AuditLog {
     }
 }
 
-impl AuditError {
-    fn from_cause(cause: impl ToString) -> Self {
-        Self(cause.to_string())
+impl From<io::Error> for AuditError {
+    fn from(error: io::Error) -> Self {
+        let is_disk_full =
+            matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
+        Self { cause: error.to_string(), is_disk_full }
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use std::fs;
-
-    use super::*;
-
-    impl AuditLog {
-        async fn verify(&self) -> Result<Head, VerifyError> {
-            let last = Some(self.head());
-            verify(&self.dir, &Expectations { last, ..Default::default() })
-                .map(|verified| verified.head)
-        }
-    }
-
-    async fn log_with(dir: &Path, count: usize) -> AuditLog {
-        let log = AuditLog::open(dir, 1 << 20).unwrap();
-        for index in 0..count {
-            let entry = Entry { action: format!("call {index}\n\"}}"), ..Entry::default() };
-            log.record(Timestamp::UNIX_EPOCH, &entry).await.unwrap();
-        }
-        log
-    }
-
-    #[tokio::test]
-    async fn the_chain_continues_after_a_restart_and_a_torn_line() {
-        let dir = tempfile::tempdir().unwrap();
-        log_with(dir.path(), 2).await.close().await;
-        let path = dir.path().join(segments::CURRENT);
-        fs::write(&path, [fs::read(&path).unwrap(), b"{\"seq\":3,\"ti".to_vec()].concat()).unwrap();
-        assert_eq!(log_with(dir.path(), 2).await.verify().await.unwrap().seq, 4);
-        assert_eq!(fs::read(path.with_extension("torn")).unwrap(), b"{\"seq\":3,\"ti\n");
-    }
-
-    #[tokio::test]
-    async fn every_change_to_the_file_is_found() {
-        let dir = tempfile::tempdir().unwrap();
-        let log = log_with(dir.path(), 3).await;
-        let path = dir.path().join(segments::CURRENT);
-        let original = fs::read_to_string(&path).unwrap();
-        let lines: Vec<_> = original.split_inclusive('\n').collect();
-        for (changed, cause) in [
-            (original.replace("call 1", "call 9"), "line 2"),
-            (original.replace("call 2", "call 9"), "line 3"),
-            ([lines[0], lines[2]].concat(), "line 2"),
-            ([lines[1], lines[2]].concat(), "line 1"),
-            ([lines[0], lines[2], lines[1]].concat(), "line 2"),
-            ([lines[0], lines[1]].concat(), "ends after line 2"),
-        ] {
-            fs::write(&path, changed).unwrap();
-            let message = log.verify().await.unwrap_err().to_string();
-            assert!(message.contains(cause), "{message}");
-        }
-
-        let other = tempfile::tempdir().unwrap();
-        let rebuilt = log_with(other.path(), 2).await;
-        rebuilt.record(Timestamp::UNIX_EPOCH, &Entry::default()).await.unwrap();
-        fs::copy(other.path().join(segments::CURRENT), &path).unwrap();
-        assert!(log.verify().await.unwrap_err().to_string().contains("rebuilt"));
-    }
-}
+mod tests;

@@ -11,7 +11,11 @@ use super::writer::Writer;
 
 const INTERVAL: Duration = Duration::from_millis(250);
 
-pub type Request = oneshot::Sender<Result<(), AuditError>>;
+pub struct Request {
+    /// The current file is then closed, though it is not full.
+    pub closes_file: bool,
+    pub reply: oneshot::Sender<Result<(), AuditError>>,
+}
 
 /// Requests that arrive during one sync share the next.
 pub fn serve(writer: &Mutex<Writer>, requests: &Receiver<Request>) {
@@ -22,19 +26,20 @@ pub fn serve(writer: &Mutex<Writer>, requests: &Receiver<Request>) {
         let waiting: Vec<_> =
             first.into_iter().chain(requests.try_iter().take(requests.len())).collect();
         let (file, written_through) = writer.lock().progress();
-        let outcome = if written_through == synced_through {
-            Ok(())
-        } else {
-            file.sync_data().map_err(AuditError::from_cause)
-        };
-        match &outcome {
-            Ok(()) => synced_through = written_through,
-            Err(error) => tracing::error!("{error}"),
+        let synced = if written_through == synced_through { Ok(()) } else { file.sync_data() };
+        synced_through = written_through;
+        if let Err(error) = &synced {
+            tracing::error!(%error, "cannot sync the audit log; calls are refused until a restart");
         }
-        if let Err(error) = writer.lock().rotate_if_full() {
+        let mut writer = writer.lock();
+        let outcome = writer.note_sync(synced).map_err(AuditError::from);
+        if (writer.is_full() || waiting.iter().any(|request| request.closes_file))
+            && let Err(error) = writer.rotate()
+        {
             tracing::debug!(%error, "cannot start a new file of the audit log");
         }
-        waiting.into_iter().for_each(|reply| drop(reply.send(outcome.clone())));
+        drop(writer);
+        waiting.into_iter().for_each(|request| drop(request.reply.send(outcome.clone())));
         if is_last {
             return;
         }

@@ -5,9 +5,11 @@ use std::ops::ControlFlow::{Break, Continue};
 use std::path::Path;
 
 use keyward_pki::public_key::PublicKey;
+use memchr::memmem::Finder;
 use serde::Deserialize;
 
-use super::checkpoint::{ACTION, Checkpoint};
+use super::checkpoint::{Checkpoint, Purpose};
+use super::segments::{Link, number_of};
 use super::{Head, Segments};
 
 #[derive(Default)]
@@ -28,6 +30,10 @@ pub struct Verified {
     pub checkpoints: u64,
     /// The last line that a signature covers.
     pub signed_through: u64,
+    /// The first line that was checked.
+    pub first: u64,
+    /// Whether lines before it were lost, and not removed by the log's limits.
+    pub follows_loss: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -37,22 +43,41 @@ pub struct VerifyError(pub(super) String);
 /// What some line's hash must be, and who says so.
 type Claims = BTreeSet<(u64, String, &'static str)>;
 
-#[derive(Deserialize)]
-struct Link {
+/// A signature in the log, with its line and what is wrong with it.
+struct Signed {
     seq: u64,
-    prev: String,
+    checkpoint: Checkpoint,
+    fault: Option<String>,
 }
 
+/// Without `from`, it starts after the latest removal or loss that the log has a signed record of.
 pub fn verify(dir: &Path, expected: &Expectations) -> Result<Verified, VerifyError> {
     let check = || {
-        let segments =
-            Segments::open(dir).map_err(|cause| cause.to_string())?.reaching(expected.first());
-        let (mut claims, mut verified) =
-            (Claims::new(), Verified { head: Head::start(), checkpoints: 0, signed_through: 0 });
+        let open = |first| {
+            Segments::open(dir).map(|all| all.reaching(first)).map_err(|cause| cause.to_string())
+        };
+        let signatures = find_signatures(&open(expected.first())?, expected)?;
+        let valid = signatures
+            .iter()
+            .filter(|signed| signed.fault.is_none())
+            .map(|signed| &signed.checkpoint);
+        let cuts =
+            valid.filter(|signed| signed.purpose != Purpose::Checkpoint && expected.from.is_none());
+        let cut = cuts.max_by_key(|cut| cut.covers.seq);
+        let first = cut.map_or(expected.first(), |cut| cut.covers.seq.saturating_add(1));
+        let follows_loss = cut.is_some_and(|cut| cut.purpose == Purpose::Loss);
+        let mut verified = Verified {
+            head: Head::start(),
+            checkpoints: 0,
+            signed_through: 0,
+            first,
+            follows_loss,
+        };
+        let (before, mut claims) = (cut.map(|cut| cut.covers.clone()), Claims::new());
         // A plain edit is the likelier fault, and the chain names its line.
-        let signatures = gather_claims(&segments, expected, &mut claims, &mut verified);
-        verified.head = follow_chain(&segments, expected, claims)?;
-        signatures.map(|()| verified)
+        let outcome = gather_claims(signatures, expected, &mut claims, &mut verified);
+        verified.head = follow_chain(&open(first)?, expected, first, before, claims)?;
+        outcome.map(|()| verified)
     };
     check().map_err(|cause: String| {
         VerifyError(format!("the audit log in {} fails verification: {cause}", dir.display()))
@@ -64,7 +89,7 @@ impl Expectations {
         self.from.unwrap_or(1).max(1)
     }
 
-    fn vouch_for(&self, checkpoint: &Checkpoint) -> Result<(), String> {
+    fn check_signature(&self, checkpoint: &Checkpoint) -> Result<(), String> {
         match self.keys.iter().find(|key| key.fingerprint() == checkpoint.key) {
             Some(key) if checkpoint.is_signed_by(key) => Ok(()),
             Some(_) => Err("its signature is false".into()),
@@ -76,46 +101,67 @@ impl Expectations {
     }
 }
 
-fn gather_claims(
-    segments: &Segments,
-    expected: &Expectations,
-    claims: &mut Claims,
-    verified: &mut Verified,
-) -> Result<(), String> {
+fn find_signatures(segments: &Segments, expected: &Expectations) -> Result<Vec<Signed>, String> {
     #[derive(Deserialize)]
     struct Line {
         seq: u64,
         details: Checkpoint,
     }
+    // Inside a string the quotes would be escaped, so no caller's text can look like this.
+    let mark = |purpose: Purpose| {
+        Finder::new(&format!(",\"action\":\"{}\",", purpose.action())).into_owned()
+    };
+    let (marks, mut found) = (Purpose::ALL.map(|purpose| (purpose, mark(purpose))), Vec::new());
+    let range = expected.first()..=expected.last.as_ref().map_or(u64::MAX, |last| last.seq);
+    let read = segments.forwards(|line| {
+        if let Some((purpose, _)) = marks.iter().find(|(_, mark)| mark.find(line).is_some())
+            && let Ok(Line { seq, details }) = serde_json::from_slice(line)
+            && range.contains(&seq)
+        {
+            let checkpoint = Checkpoint { purpose: *purpose, ..details };
+            found.push(Signed {
+                seq,
+                fault: expected.check_signature(&checkpoint).err(),
+                checkpoint,
+            });
+        }
+        Continue::<(), ()>(())
+    });
+    read.map(|_| found).map_err(|cause| cause.to_string())
+}
 
+fn gather_claims(
+    signatures: Vec<Signed>,
+    expected: &Expectations,
+    claims: &mut Claims,
+    verified: &mut Verified,
+) -> Result<(), String> {
     const SIGNED: &str = "a checkpoint was signed on";
     claims.extend(expected.known.iter().map(|head| (head.seq, head.hash.clone(), "was expected")));
     claims
         .extend(expected.last.iter().map(|head| (head.seq, head.hash.clone(), "the agent wrote")));
     if let Some(stored) = &expected.stored {
         expected
-            .vouch_for(stored)
+            .check_signature(stored)
             .map_err(|fault| format!("the database's checkpoint: {fault}"))?;
         claims.insert((stored.covers.seq, stored.covers.hash.clone(), SIGNED));
     }
-    // Inside a string the quotes would be escaped, so no caller's text can look like this.
-    let mark = format!(",\"action\":\"{ACTION}\",");
-    let range = expected.first()..=expected.last.as_ref().map_or(u64::MAX, |last| last.seq);
-    let fault = segments.forwards(|line| {
-        let text = std::str::from_utf8(line).ok().filter(|text| text.contains(&mark));
-        let line = text.and_then(|text| serde_json::from_str::<Line>(text).ok());
-        let Some(Line { seq, details }) = line.filter(|line| range.contains(&line.seq)) else {
-            return Continue(());
-        };
-        if let Err(fault) = expected.vouch_for(&details) {
-            return Break(format!("the checkpoint at line {seq}: {fault}"));
+    let first = verified.first;
+    for Signed { seq, checkpoint, fault } in
+        signatures.into_iter().filter(|signed| signed.seq >= first)
+    {
+        if let Some(fault) = fault {
+            return Err(format!("the checkpoint at line {seq}: {fault}"));
         }
-        verified.checkpoints += 1;
-        verified.signed_through = verified.signed_through.max(details.covers.seq);
-        claims.extend([details.covers, details.previous].map(|head| (head.seq, head.hash, SIGNED)));
-        Continue(())
-    });
-    fault.map_err(|cause| cause.to_string())?.map_or(Ok(()), Err)
+        if checkpoint.purpose == Purpose::Checkpoint {
+            verified.checkpoints += 1;
+            verified.signed_through = verified.signed_through.max(checkpoint.covers.seq);
+            claims.extend(
+                [checkpoint.covers, checkpoint.previous].map(|head| (head.seq, head.hash, SIGNED)),
+            );
+        }
+    }
+    Ok(())
 }
 
 /// Moves `head` on to `line`. False, and no move, once the last line to check has been reached.
@@ -134,7 +180,7 @@ fn advance(
     if expected.last.as_ref().is_some_and(|last| head.seq >= last.seq) {
         return Ok(false);
     }
-    *head = head.followed_by(line).map_err(|fault| match link(line) {
+    *head = head.followed_by(line).map_err(|fault| match Link::of(line) {
         Some(Link { seq, .. }) if head.seq == 0 && seq > 1 => {
             format!("line 1: {fault}; if those before line {seq} were archived, use --from {seq}")
         }
@@ -149,16 +195,14 @@ fn advance(
     Ok(true)
 }
 
-fn link(line: &[u8]) -> Option<Link> {
-    serde_json::from_slice(line).ok()
-}
-
+/// `before` is the line before `first`, if a signature names it.
 fn follow_chain(
     segments: &Segments,
     expected: &Expectations,
+    first: u64,
+    before: Option<Head>,
     mut claims: Claims,
 ) -> Result<Head, String> {
-    let first = expected.first();
     if let Some(early) = expected.known.iter().find(|head| head.seq < first - 1) {
         return Err(format!("line {} is expected, but checking starts at line {first}", early.seq));
     }
@@ -166,8 +210,10 @@ fn follow_chain(
     // Line 0 is the start of every chain.
     claims.retain(|(seq, hash, _)| *seq >= first || (first == 1 && *hash != Head::start().hash));
     let stopped = segments.forwards(|line| {
-        let start = || link(line).filter(|link| link.seq == first);
-        let start = || start().map(|link| Head { seq: first - 1, hash: link.prev });
+        let start = || match &before {
+            Some(before) => number_of(line).filter(|seq| *seq >= first).map(|_| before.clone()),
+            None => Link::of(line).filter(|link| link.seq == first).map(|link| link.head_before()),
+        };
         let Some(before) = head.take().or_else(start) else { return Continue(()) };
         match advance(head.insert(before), line, expected, &mut claims) {
             Ok(true) => Continue(()),

@@ -2,19 +2,23 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use keyward_base::files;
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, fallocate};
 
-use super::chain::{Head, MAX_LINE_BYTES};
-use super::segments;
+use super::{Head, recovery, segments};
 
 /// Lines that come faster than this share one look at what the path names.
 const PATH_CHECK_INTERVAL: Duration = Duration::from_millis(1);
+/// Allocated beyond the file's end, where no other program can take it.
+const RESERVE_BYTES: u64 = 2 << 20;
+const ALLOCATION_BYTES: u64 = 256 << 10;
 
 pub struct Writer {
     pub head: Head,
@@ -22,43 +26,38 @@ pub struct Writer {
     path: PathBuf,
     file: Arc<File>,
     length: u64,
+    /// Where the room ends that the file has been given.
+    allocated: u64,
     file_bytes: u64,
     path_checked_at: Option<Instant>,
     /// Part of a failed write may still be in the file, beyond `length`.
     is_damaged: bool,
+    /// The kernel forgets what a failed sync did not write, so a later success would mean nothing.
+    sync_failure: Option<String>,
     line: Vec<u8>,
 }
 
 impl Writer {
-    pub fn open(path: &Path, file_bytes: u64) -> io::Result<Self> {
+    pub fn open(path: &Path, file_bytes: u64, signed: Option<Head>) -> io::Result<Self> {
         let file = open_for_append(path)?;
-        let mut head = recover_head(&file, path)?;
-        // A crash may have come between a rotation and the next line.
-        if let Some((_, full)) =
-            segments::full_ones(path.parent().unwrap_or(path))?.last().filter(|_| head.seq == 0)
-        {
-            head = recover_head(&File::open(full)?, full)?;
-        }
         Ok(Self {
-            head,
+            head: recovery::find_head(&file, path, signed)?,
             is_closed: false,
             path: path.to_owned(),
             length: file.metadata()?.len(),
+            allocated: 0,
             file: Arc::new(file),
             file_bytes,
             path_checked_at: None,
             is_damaged: false,
+            sync_failure: None,
             line: Vec::new(),
         })
     }
 
     /// Appends all of the line or none. Returns whether it is the one that has filled the file.
-    pub fn append(&mut self, object: &[u8]) -> io::Result<bool> {
-        if self.is_closed {
-            return Err(io::Error::other("it has been closed"));
-        }
-        self.cut_damage()?;
-        self.follow_path()?;
+    pub fn append(&mut self, object: &[u8], may_use_reserve: bool) -> io::Result<bool> {
+        self.prepare(may_use_reserve)?;
         let (mut head, had_room) = (self.head.clone(), self.length < self.file_bytes);
         self.line.clear();
         head.append(object, &mut self.line);
@@ -71,21 +70,69 @@ impl Writer {
         Ok(had_room && self.length >= self.file_bytes)
     }
 
+    /// Fails if a line could not be written now.
+    pub fn prepare(&mut self, may_use_reserve: bool) -> io::Result<()> {
+        if self.is_closed {
+            return Err(io::Error::other("it has been closed"));
+        }
+        self.check_syncs()?;
+        self.cut_damage()?;
+        self.follow_path()?;
+        self.fill_reserve().or_else(|error| if may_use_reserve { Ok(()) } else { Err(error) })
+    }
+
     /// The current file, and the last line in it. Every earlier file has been synced.
     pub fn progress(&self) -> (Arc<File>, u64) {
         (self.file.clone(), self.head.seq)
     }
 
-    pub fn rotate_if_full(&mut self) -> io::Result<()> {
-        if self.length >= self.file_bytes {
-            self.cut_damage()?;
-            self.file.sync_data()?;
-            self.path_checked_at = None;
+    /// Takes the outcome of every sync of the file. Fails from the first failure on.
+    pub fn note_sync(&mut self, outcome: io::Result<()>) -> io::Result<()> {
+        if let Err(error) = outcome {
+            self.sync_failure.get_or_insert(format!("the disk failed to sync it ({error})"));
+        }
+        self.check_syncs()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.length >= self.file_bytes
+    }
+
+    /// For the thread that syncs: the kernel reports a failure to only one of two syncs at once.
+    pub fn rotate(&mut self) -> io::Result<()> {
+        self.path_checked_at = None;
+        // On a full disk the file stays open, since the reserve is part of it.
+        self.prepare(false)?;
+        if self.length > 0 {
+            self.note_sync(self.file.sync_data())?;
             files::rename_new(
                 &self.path,
-                &self.path.with_file_name(segments::full_name(self.head.seq)),
+                &self.path.with_file_name(segments::closed_name(self.head.seq)),
             )?;
-            (self.file, self.length) = (open_for_append(&self.path)?.into(), 0);
+            // This gives the reserve back.
+            self.file.set_len(self.length)?;
+            self.reopen()?;
+        }
+        Ok(())
+    }
+
+    fn check_syncs(&self) -> io::Result<()> {
+        self.sync_failure.as_ref().map_or(Ok(()), |cause| Err(io::Error::other(cause.clone())))
+    }
+
+    fn fill_reserve(&mut self) -> io::Result<()> {
+        if self.length + RESERVE_BYTES > self.allocated {
+            let (start, bytes) = (self.length.cast_signed(), RESERVE_BYTES + ALLOCATION_BYTES);
+            match fallocate(
+                &*self.file,
+                FallocateFlags::FALLOC_FL_KEEP_SIZE,
+                start,
+                bytes.cast_signed(),
+            ) {
+                Err(error @ (Errno::ENOSPC | Errno::EDQUOT)) => return Err(error.into()),
+                // A file system that cannot allocate ahead has no reserve.
+                _ => self.allocated = self.length + bytes,
+            }
         }
         Ok(())
     }
@@ -95,31 +142,44 @@ impl Writer {
         if self.path_checked_at.is_some_and(|time| time.elapsed() < PATH_CHECK_INTERVAL) {
             return Ok(());
         }
-        let open = self.file.metadata()?;
+        let (open, had_lines) = (self.file.metadata()?, self.length > 0);
+        if open.len() < self.length {
+            self.allocated = 0;
+        }
         self.length = open.len();
-        if !fs::metadata(&self.path)
-            .is_ok_and(|named| (named.dev(), named.ino()) == (open.dev(), open.ino()))
-        {
-            self.file.sync_data()?;
-            self.file = open_for_append(&self.path)?.into();
-            self.length = self.file.metadata()?.len();
+        let is_same = fs::metadata(&self.path)
+            .is_ok_and(|named| (named.dev(), named.ino()) == (open.dev(), open.ino()));
+        if !is_same {
+            self.note_sync(self.file.sync_data())?;
+            self.reopen()?;
             tracing::warn!(path = ?self.path, "the audit log was moved or replaced; continuing \
                 its chain in the new file");
         }
+        if self.length == 0 && (had_lines || !is_same) {
+            recovery::note_replacement(self.path.parent().unwrap_or(&self.path), &self.head)?;
+        }
         self.path_checked_at = Some(Instant::now());
+        Ok(())
+    }
+
+    fn reopen(&mut self) -> io::Result<()> {
+        self.path_checked_at = None;
+        self.file = open_for_append(&self.path)?.into();
+        (self.length, self.allocated) = (self.file.metadata()?.len(), 0);
+        let _ = self.fill_reserve();
         Ok(())
     }
 
     fn cut_damage(&mut self) -> io::Result<()> {
         if self.is_damaged {
             self.file.set_len(self.length)?;
-            self.is_damaged = false;
+            (self.is_damaged, self.allocated) = (false, 0);
         }
         Ok(())
     }
 }
 
-fn open_for_append(path: &Path) -> io::Result<File> {
+pub(super) fn open_for_append(path: &Path) -> io::Result<File> {
     let file = File::options()
         .read(true)
         .append(true)
@@ -131,35 +191,4 @@ fn open_for_append(path: &Path) -> io::Result<File> {
     }
     files::sync_parent(path)?;
     Ok(file)
-}
-
-/// Finds the last record. A line that a crash cut short is moved to a file of its own.
-fn recover_head(file: &File, path: &Path) -> io::Result<Head> {
-    let length = file.metadata()?.len();
-    let start = length.saturating_sub(MAX_LINE_BYTES);
-    let mut tail = vec![0; (length - start) as usize];
-    file.read_exact_at(&mut tail, start)?;
-
-    let (whole, torn) = tail
-        .split_at(tail.iter().rposition(|byte| *byte == b'\n').map_or(0, |newline| newline + 1));
-    let head = match whole
-        .rsplit(|byte| *byte == b'\n')
-        .find_map(|line| serde_json::from_slice(line).ok())
-    {
-        Some(head) => head,
-        None if whole.is_empty() && start == 0 => Head::start(),
-        None => {
-            return Err(io::Error::other(
-                "its end holds no record; move it aside to start a new chain",
-            ));
-        }
-    };
-    if !torn.is_empty() {
-        let mut kept = open_for_append(&path.with_extension("torn"))?;
-        kept.write_all(&[torn, b"\n"].concat())?;
-        kept.sync_data()?;
-        file.set_len(start + whole.len() as u64)?;
-        tracing::warn!(?path, "moved an unfinished last line out of the audit log");
-    }
-    Ok(head)
 }

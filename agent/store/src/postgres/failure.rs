@@ -12,6 +12,7 @@ impl From<Error> for StoreError {
             error.is_closed() || error.source().is_some_and(|cause| cause.is::<std::io::Error>());
         match error.code().map(|state| state.code()) {
             Some("53100") => Self::Full,
+            Some("XX001" | "XX002") => Self::Damaged(explain(&error)),
             Some("54000") => Self::NameTooLong,
             // A deadlock, a lock or statement timeout, a conflict, or no memory.
             Some("40P01" | "55P03" | "57014" | "40001" | "53200") => Self::Busy,

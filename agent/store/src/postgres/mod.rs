@@ -182,7 +182,7 @@ fn fitting_membership(
             Ok(Some(membership))
         }
         Some(membership) if membership.has_joined => Err(another_deployment()),
-        _ => sqlite::check_is_unused(dir, MEMBERSHIP_FILE).map(|()| None),
+        _ => sqlite::check_is_unused(dir, &format!("{MEMBERSHIP_FILE} is missing")).map(|()| None),
     }
 }
 

@@ -11,7 +11,7 @@ use crate::connection::{Cells, Connection, Visit};
 use crate::{Param, StoreError, Tx, Value};
 
 const LOCK_WAIT: Duration = Duration::from_secs(2);
-const SCRUB_PATIENCE: Duration = Duration::from_millis(250);
+const SCRUB_PATIENCE: Duration = Duration::from_millis(150);
 
 pub struct Sqlite(rusqlite::Connection);
 
@@ -28,6 +28,10 @@ impl Sqlite {
         // Otherwise some statements are planned again for each new parameter.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         Ok(Self(connection))
+    }
+
+    pub fn interrupt_handle(&self) -> rusqlite::InterruptHandle {
+        self.0.get_interrupt_handle()
     }
 
     pub fn configure(&self, pragmas: &str) -> Result<(), StoreError> {
@@ -142,6 +146,9 @@ impl From<rusqlite::Error> for StoreError {
         match error.sqlite_error_code() {
             Some(rusqlite::ErrorCode::DiskFull) => Self::Full,
             Some(rusqlite::ErrorCode::DatabaseBusy) => Self::Busy,
+            Some(rusqlite::ErrorCode::DatabaseCorrupt | rusqlite::ErrorCode::NotADatabase) => {
+                Self::Damaged(error.to_string())
+            }
             _ => Self::failed(error),
         }
     }

@@ -7,7 +7,7 @@ use std::path::Path;
 use keyward_base::random;
 use rusqlite::OpenFlags;
 
-use super::{DATABASE_FILE, Sqlite};
+use super::Sqlite;
 use crate::connection::Connection;
 use crate::{StoreError, Tx, migrations};
 
@@ -15,7 +15,7 @@ const SNAPSHOT_PREFIX: &str = ".snapshot-";
 
 pub fn snapshot(dir: &Path) -> Result<File, StoreError> {
     unnamed_copy(dir, |path| {
-        Sqlite::connect(&dir.join(DATABASE_FILE))?
+        Sqlite::connect(&super::existing_file(dir)?)?
             .execute("VACUUM INTO $1", &[&&*path.to_string_lossy()])
             .map(drop)
     })
@@ -49,17 +49,20 @@ pub fn inspect<T>(
     path: &Path,
     work: impl FnOnce(&Tx<'_>) -> Result<T, StoreError>,
 ) -> Result<Option<T>, StoreError> {
+    let dir = path.parent().unwrap_or(path);
+    super::existing_file(dir)?;
     let connection = Sqlite::connect_with(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
     migrations::check_is_known(&connection)?;
+    super::check_has_tables(dir, &connection)?;
     let tx = Tx::new(&connection);
     connection.begin_reading()?;
     if let Some(fault) =
         tx.value::<String>("PRAGMA integrity_check(1)", &[])?.filter(|verdict| verdict != "ok")
     {
-        return Err(StoreError::corrupt(fault));
+        return Err(StoreError::Damaged(fault));
     }
     if let Some(table) = tx.value::<String>("PRAGMA foreign_key_check", &[])? {
-        return Err(StoreError::corrupt(format!("a row of {table} refers to one that is missing")));
+        return Err(StoreError::Damaged(format!("a row of {table} refers to one that is missing")));
     }
     migrations::is_current(&tx)?.then(|| work(&tx)).transpose()
 }

@@ -89,7 +89,7 @@ ROUTES = {
     **secret("ReplicateSecretToRegions", AddReplicaRegions=[{"Region": "eu-west-1"}]),
     **secret("RemoveRegionsFromReplication", RemoveReplicaRegions=["eu-west-1"]),
     **targets("Keyward", "ListUsers ListRoles ListPolicies ListKeys ListRetained ListAuditKeys"),
-    **targets("Keyward", "VerifyAuditLog GetStatus CreateBackup"),
+    **targets("Keyward", "VerifyAuditLog AcceptAuditLoss GetStatus CreateBackup"),
     **targets("Keyward", "ReadAuditLog", Limit=1),
     **targets("Keyward", "CreateUser GetUser DeleteUser DeleteUserPolicy", UserName="<user>"),
     **targets("Keyward", "CreateAccessKey CreateToken", UserName="<user>"),

@@ -189,8 +189,8 @@ def back_up(root):
     ) as agent:
         agent.cli("backup", root / "backup")
         tables = agent.stored.query("SELECT name FROM sqlite_schema WHERE type = 'table'")
-        # These two are used on PostgreSQL only.
-        tables = set(tables) - {"deployment", "leader"}
+        # The first two are used on PostgreSQL only, and the last only during a large deletion.
+        tables = set(tables) - {"deployment", "leader", "ended_sessions"}
         empty = [table for table in tables if not agent.stored.query(f"SELECT 1 FROM {table}")]
         assert not empty, f"the sample has no record in {empty}"
 

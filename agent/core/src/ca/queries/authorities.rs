@@ -1,11 +1,12 @@
 use jiff::Timestamp;
 use keyward_device::{KeyId, SigningKey};
 use keyward_pki::chain::Chain;
-use keyward_store::{Json, Row, StoreError, Tx};
+use keyward_store::{Batch, Json, Row, StoreError, Tx};
 
 use crate::ca::Authority;
 use crate::call::Attributes;
 use crate::identity::roles::stored_policy;
+use crate::jobs::backlog::Backlog;
 use crate::keys::registry;
 use crate::keys::registry::StoredKey;
 use crate::policy::{Policy, PolicyKind};
@@ -45,9 +46,11 @@ impl Authority {
 
     /// Of every region, and retained ones too.
     pub fn all(tx: &Tx<'_>) -> Result<Vec<Self>, StoreError> {
-        tx.all("SELECT * FROM authorities ORDER BY region, created_at, id", &[], |row| {
-            Self::read(tx, row)
-        })
+        tx.all(
+            "SELECT * FROM authorities WHERE is_purged = 0 ORDER BY region, created_at, id",
+            &[],
+            |row| Self::read(tx, row),
+        )
     }
 
     pub fn set_key_lost(tx: &Tx<'_>, key: KeyId, is_lost: bool) -> Result<bool, StoreError> {
@@ -138,14 +141,10 @@ impl Authority {
             .map(drop)
     }
 
-    /// Removes the CA with all its records, and dooms its key.
+    /// Nothing finds the CA after this. Its records go in batches, and its key after them.
     pub fn purge(tx: &Tx<'_>, id: &str) -> Result<(), StoreError> {
-        let key_id = tx.first(
-            "DELETE FROM authorities WHERE id = $1 RETURNING device_key_id",
-            &[&id],
-            |row| row.parse("device_key_id"),
-        )?;
-        key_id.map_or(Ok(()), |key_id| registry::doom(tx, key_id))
+        tx.execute("UPDATE authorities SET is_retained = 1, is_purged = 1 WHERE id = $1", &[&id])?;
+        remove(tx, id)
     }
 
     fn read(tx: &Tx<'_>, row: &Row<'_>) -> Result<Self, StoreError> {
@@ -173,4 +172,35 @@ impl Authority {
 fn read_policy(row: &Row<'_>) -> Result<Option<Policy>, StoreError> {
     let text = row.get::<Option<String>>("policy")?;
     text.map(|text| stored_policy(&text, PolicyKind::Resource)).transpose()
+}
+
+pub(crate) const PURGED: Backlog = Backlog {
+    pending: "SELECT 1 FROM authorities WHERE is_purged = 1 LIMIT 1",
+    step: |tx, _| {
+        let id: Option<String> =
+            tx.value("SELECT id FROM authorities WHERE is_purged = 1 LIMIT 1", &[])?;
+        id.map_or(Ok(()), |id| remove(tx, &id))
+    },
+};
+
+fn remove(tx: &Tx<'_>, id: &str) -> Result<(), StoreError> {
+    const DELETIONS: [&str; 3] = [
+        "DELETE FROM certificate_names WHERE (authority_id, name, issued_at, serial) IN
+            (SELECT * FROM certificate_names WHERE authority_id = $1 LIMIT $2)",
+        "DELETE FROM certificates WHERE (authority_id, serial) IN
+            (SELECT authority_id, serial FROM certificates WHERE authority_id = $1 LIMIT $2)",
+        "DELETE FROM audit_reports WHERE id IN
+            (SELECT id FROM audit_reports WHERE authority_id = $1 LIMIT $2)",
+    ];
+    let mut batch = Batch::start();
+    for delete in DELETIONS {
+        while tx.execute(delete, &[&id, &Batch::ROWS])? == Batch::ROWS as usize {
+            if !batch.admits_step() {
+                return Ok(());
+            }
+        }
+    }
+    let delete = "DELETE FROM authorities WHERE id = $1 RETURNING device_key_id";
+    let key_id = tx.first(delete, &[&id], |row| row.parse("device_key_id"))?;
+    key_id.map_or(Ok(()), |key_id| registry::doom(tx, key_id))
 }

@@ -1,6 +1,6 @@
 use jiff::{SignedDuration, Timestamp};
 use keyward_base::clock;
-use keyward_store::{StoreError, Tx};
+use keyward_store::{Batch, StoreError, Tx};
 
 use crate::Error;
 use crate::call::Call;
@@ -47,9 +47,13 @@ impl Idempotency {
     /// Call only after `earlier_result` has found nothing in the same transaction.
     pub fn remember(&self, tx: &Tx<'_>, result: &str) -> Result<(), StoreError> {
         let Some(token) = &self.token else { return Ok(()) };
-        tx.execute("DELETE FROM idempotency_tokens WHERE expires_at <= $1", &[&self.now])?;
+        // More go than come, and never so many that other writes wait.
+        let forget = "DELETE FROM idempotency_tokens WHERE (caller, scope, token) IN
+            (SELECT caller, scope, token FROM idempotency_tokens WHERE expires_at <= $1 LIMIT $2)";
+        tx.execute(forget, &[&self.now, &Batch::ROWS])?;
         let insert = "INSERT INTO idempotency_tokens (caller, scope, token, result, expires_at)
-                      VALUES ($1, $2, $3, $4, $5)";
+                      VALUES ($1, $2, $3, $4, $5)
+            ON CONFLICT (caller, scope, token) DO UPDATE SET result = $4, expires_at = $5";
         tx.execute(
             insert,
             &[&self.caller, &self.scope, token, &result, &clock::add(self.now, LIFETIME)],

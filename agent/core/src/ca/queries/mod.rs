@@ -1,6 +1,6 @@
 //! Private CA's SQL.
 
-mod authorities;
+pub mod authorities;
 pub mod certificates;
 pub mod crls;
 pub mod idempotency;

@@ -1,4 +1,4 @@
-use keyward_store::{Json, Row, StoreError, Tx};
+use keyward_store::{Batch, Json, Row, StoreError, Tx};
 
 use crate::kv::{Key, Mount};
 
@@ -11,12 +11,19 @@ impl Key {
         )
     }
 
+    /// Unless it is being removed.
     pub fn with_id(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {
-        tx.first("SELECT * FROM kv_keys WHERE id = $1", &[&id], Self::read)
+        let select = "SELECT k.* FROM kv_keys k JOIN kv_mounts m ON m.id = k.mount_id
+            WHERE k.id = $1 AND m.removal IS NULL";
+        tx.first(select, &[&id], Self::read)
     }
 
-    pub fn any_in(tx: &Tx<'_>, mount: &Mount) -> Result<Option<Self>, StoreError> {
-        tx.first("SELECT * FROM kv_keys WHERE mount_id = $1 LIMIT 1", &[&mount.id], Self::read)
+    pub fn batch_in(tx: &Tx<'_>, mount_id: &str) -> Result<Vec<Self>, StoreError> {
+        tx.all(
+            "SELECT * FROM kv_keys WHERE mount_id = $1 LIMIT $2",
+            &[&mount_id, &Batch::ROWS],
+            Self::read,
+        )
     }
 
     /// The names in `folder` that sort after `after`; a subfolder's ends with a slash.

@@ -4,18 +4,18 @@ use crate::kv::Mount;
 
 impl Mount {
     pub fn all(tx: &Tx<'_>) -> Result<Vec<Self>, StoreError> {
-        tx.all("SELECT * FROM kv_mounts ORDER BY path", &[], Self::read)
+        tx.all("SELECT * FROM kv_mounts WHERE removal IS NULL ORDER BY path", &[], Self::read)
     }
 
     pub fn with_id(tx: &Tx<'_>, id: &str) -> Result<Option<Self>, StoreError> {
-        tx.first("SELECT * FROM kv_mounts WHERE id = $1", &[&id], Self::read)
+        tx.first("SELECT * FROM kv_mounts WHERE id = $1 AND removal IS NULL", &[&id], Self::read)
     }
 
     /// No mount lies inside another, so only the one that sorts just before the path can hold it.
     pub fn containing(tx: &Tx<'_>, path: &str) -> Result<Option<Self>, StoreError> {
         let folder = format!("{path}/");
         let before = tx.first(
-            "SELECT * FROM kv_mounts WHERE path <= $1 ORDER BY path DESC LIMIT 1",
+            "SELECT * FROM kv_mounts WHERE path <= $1 AND removal IS NULL ORDER BY path DESC LIMIT 1",
             &[&folder],
             Self::read,
         )?;
@@ -27,11 +27,6 @@ impl Mount {
                       ON CONFLICT (id) DO UPDATE SET options = $3, settings = $4";
         tx.execute(upsert, &[&self.id, &self.path, &Json(&self.options), &Json(&self.settings)])
             .map(drop)
-    }
-
-    /// The database refuses it while a key remains.
-    pub fn delete(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        tx.execute("DELETE FROM kv_mounts WHERE id = $1", &[&self.id]).map(drop)
     }
 
     fn read(row: &Row<'_>) -> Result<Self, StoreError> {

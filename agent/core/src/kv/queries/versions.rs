@@ -1,4 +1,4 @@
-use keyward_store::{Row, StoreError, Tx};
+use keyward_store::{Batch, Row, StoreError, Tx};
 
 use crate::kv::key::{Key, Version};
 
@@ -48,19 +48,21 @@ pub fn erase_data(tx: &Tx<'_>, key: &Key, number: i64) -> Result<(), StoreError>
     tx.erase(update, &[&key.id, &number]).map(drop)
 }
 
-pub fn before_oldest(tx: &Tx<'_>, key: &Key) -> Result<Vec<i64>, StoreError> {
-    tx.values(
-        "SELECT number FROM kv_versions WHERE key_id = $1 AND number < $2",
-        &[&key.id, &key.metadata.oldest_version],
-    )
+/// The first of the versions before the number `end`.
+pub fn batch_before(tx: &Tx<'_>, key: &Key, end: i64) -> Result<Vec<i64>, StoreError> {
+    let select =
+        "SELECT number FROM kv_versions WHERE key_id = $1 AND number < $2 ORDER BY number LIMIT $3";
+    tx.values(select, &[&key.id, &end, &Batch::ROWS])
 }
 
-pub fn forget_before_oldest(tx: &Tx<'_>, key: &Key) -> Result<(), StoreError> {
-    tx.execute(
-        "DELETE FROM kv_versions WHERE key_id = $1 AND number < $2 AND sealed IS NULL",
-        &[&key.id, &key.metadata.oldest_version],
-    )
-    .map(drop)
+/// Whether they are too many to be removed in one statement.
+pub fn are_many(tx: &Tx<'_>, key: &Key) -> Result<bool, StoreError> {
+    tx.exists("SELECT 1 FROM kv_versions WHERE key_id = $1 LIMIT 1 OFFSET 1000", &[&key.id])
+}
+
+pub fn forget(tx: &Tx<'_>, key: &Key, number: i64) -> Result<(), StoreError> {
+    let delete = "DELETE FROM kv_versions WHERE key_id = $1 AND number = $2 AND sealed IS NULL";
+    tx.execute(delete, &[&key.id, &number]).map(drop)
 }
 
 fn read(row: &Row<'_>) -> Result<Version, StoreError> {

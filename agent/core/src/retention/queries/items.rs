@@ -1,7 +1,6 @@
 use jiff::Timestamp;
 use keyward_store::{Row, StoreError, Tx};
 
-use crate::retention::rule::Rule;
 use crate::retention::{Item, ResourceType};
 
 impl Item {
@@ -73,17 +72,6 @@ impl Item {
         .map(drop)
     }
 
-    /// A lock also covers what is already held: wholly if its own rule retained that, else for its period.
-    pub(crate) fn lock_all_of(tx: &Tx<'_>, rule: &Rule) -> Result<(), StoreError> {
-        let update = "UPDATE bin_items SET locked_until = CASE
-                          WHEN rule_id = $1 OR expires_at < deleted_at + $4 THEN expires_at
-                          WHEN locked_until > deleted_at + $4 THEN locked_until
-                          ELSE deleted_at + $4 END
-                      WHERE kind = $2 AND region IN ($3, '')";
-        let period = rule.terms.retain_until(Timestamp::UNIX_EPOCH).as_millisecond();
-        tx.execute(update, &[&rule.id, &rule.resource_type.name(), &rule.region, &period]).map(drop)
-    }
-
     pub(in crate::retention) fn delete(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
         tx.erase("DELETE FROM bin_items WHERE id = $1", &[&self.id]).map(drop)
     }
@@ -128,14 +116,4 @@ pub fn locked_until(
         "SELECT locked_until FROM bin_promises WHERE owner_id = $1 AND locked_until > $2",
         &[&owner_id, &now],
     )
-}
-
-pub fn any_lock_ended(tx: &Tx<'_>, now: Timestamp) -> Result<bool, StoreError> {
-    Ok(tx
-        .value::<i64>("SELECT 1 FROM bin_promises WHERE locked_until <= $1 LIMIT 1", &[&now])?
-        .is_some())
-}
-
-pub fn forget_ended_locks(tx: &Tx<'_>, now: Timestamp) -> Result<(), StoreError> {
-    tx.execute("DELETE FROM bin_promises WHERE locked_until <= $1", &[&now]).map(drop)
 }

@@ -1,4 +1,4 @@
 mod items;
 mod rules;
 
-pub use items::{any_lock_ended, forget_ended_locks, holds_data_key, keep_locked, locked_until};
+pub use items::{holds_data_key, keep_locked, locked_until};

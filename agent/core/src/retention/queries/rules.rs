@@ -52,7 +52,7 @@ impl Rule {
         tx.execute("DELETE FROM bin_rules WHERE id = $1", &[&self.id]).map(drop)
     }
 
-    fn read(row: &Row<'_>) -> Result<Self, StoreError> {
+    pub(in crate::retention) fn read(row: &Row<'_>) -> Result<Self, StoreError> {
         Ok(Self {
             id: row.get("id")?,
             region: row.get("region")?,

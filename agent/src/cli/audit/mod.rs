@@ -1,12 +1,13 @@
 //! `keyward audit`.
 
+mod tail;
+
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 use clap::Subcommand;
 use keyward_api::admin::API;
 use keyward_api::admin::audit::VerifiedLog;
-use keyward_base::text::{printable, printable_json};
 use keyward_pki::pem;
 use keyward_pki::pem::Label;
 use keyward_pki::public_key::PublicKey;
@@ -22,7 +23,9 @@ pub enum Command {
     /// Check the hash chain and its signed checkpoints
     Verify(Verify),
     /// Print the latest records; each filter takes a part of the member's text
-    Tail(Tail),
+    Tail(tail::Arguments),
+    /// Put on record that lines are lost, as `status` reports, so that `verify` starts after them
+    AcceptLoss,
     /// Print the public keys that have signed checkpoints, to keep on another machine
     Keys,
 }
@@ -43,37 +46,17 @@ pub struct Verify {
     keys: Option<PathBuf>,
 }
 
-#[derive(clap::Args)]
-pub struct Tail {
-    /// How many
-    #[arg(
-        short = 'n',
-        long,
-        default_value_t = 20,
-        value_parser = clap::value_parser!(u16).range(1..=10_000),
-    )]
-    lines: u16,
-    /// Such as user/alice
-    #[arg(long)]
-    caller: Option<String>,
-    /// Such as secret:prod/
-    #[arg(long)]
-    resource: Option<String>,
-    /// Such as GetSecretValue
-    #[arg(long)]
-    action: Option<String>,
-    /// Only those with this outcome
-    #[arg(long, value_parser = ["started", "success", "denied", "error"])]
-    outcome: Option<String>,
-    /// Go on printing new ones; with --json, one object to a line
-    #[arg(short, long)]
-    follow: bool,
-}
-
 pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
     match command {
         Command::Verify(arguments) => verify(arguments, client, output).await,
-        Command::Tail(arguments) => tail(arguments, client, output).await,
+        Command::Tail(arguments) => tail::run(arguments, client, output).await,
+        Command::AcceptLoss => {
+            let accepted = client.call(&API, "AcceptAuditLoss", json!({})).await?;
+            output.line(
+                &accepted,
+                &format!("The audit log now records this loss: {}", cell(&accepted["Loss"])),
+            )
+        }
         Command::Keys => {
             let keys = client.call(&API, "ListAuditKeys", json!({})).await?["Keys"].take();
             let block = |key: &Value| {
@@ -116,44 +99,12 @@ async fn verify(arguments: Verify, client: &Client, output: Output) -> anyhow::R
         log["SignedThrough"],
         cell(&log["LastHash"])
     );
-    output.line(&log, &summary)
-}
-
-async fn tail(arguments: Tail, client: &Client, output: Output) -> anyhow::Result<()> {
-    let Tail { lines, caller, resource, action, outcome, follow } = arguments;
-    let mut request = json!({
-        "Caller": caller,
-        "Resource": resource,
-        "Action": action,
-        "Outcome": outcome,
-        "Limit": lines,
-    });
-    loop {
-        let reply = client.call(&API, "ReadAuditLog", request.clone()).await?;
-        let records = reply["Records"].as_array().into_iter().flatten();
-        if !follow {
-            return output.print(&reply["Records"], || records.map(line).collect::<String>());
+    let earlier = match (log["FirstLine"].as_u64(), log["FollowsLoss"] == true) {
+        (Some(first @ 2..), true) => {
+            format!(". Checking began at line {first}, after an accepted loss")
         }
-        // Following would otherwise show little but itself.
-        let others = records.filter(|record| {
-            record["action"] != "keyward:ReadAuditLog" || record["outcome"] != "success"
-        });
-        let text: String = others
-            .map(
-                |record| {
-                    if output.json { printable_json(format!("{record}\n")) } else { line(record) }
-                },
-            )
-            .collect();
-        if !super::output::write(text.as_bytes())? {
-            return Ok(());
-        }
-        (request["After"], request["Limit"]) = (reply["Through"].clone(), 1000.into());
-    }
-}
-
-fn line(record: &Value) -> String {
-    let members = ["seq", "time", "outcome", "caller", "action", "resource", "error"]
-        .map(|member| cell(&record[member]));
-    printable(members.join(" ").trim_end()) + "\n"
+        (Some(first @ 2..), false) => format!(". Checking began at line {first}"),
+        _ => String::new(),
+    };
+    output.line(&log, &(summary + &earlier))
 }

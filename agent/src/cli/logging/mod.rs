@@ -1,9 +1,12 @@
 //! The agent's log on standard error: for people, for journald, or as JSON.
 
+mod repeats;
+
 use std::io::{IsTerminal, stderr};
 
 use anyhow::{anyhow, bail};
 use keyward_base::text::{printable, printable_json};
+use repeats::Repeats;
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::field::RecordFields;
@@ -13,7 +16,7 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
-pub fn start(default_level: LevelFilter) -> anyhow::Result<()> {
+pub fn start(default_level: LevelFilter) -> anyhow::Result<Repeats> {
     let level = match std::env::var("KEYWARD_LOG") {
         Ok(level) => {
             level.parse().map_err(|_| anyhow!("KEYWARD_LOG must be error, warn, info or debug"))?
@@ -32,10 +35,9 @@ pub fn start(default_level: LevelFilter) -> anyhow::Result<()> {
         _ => bail!("KEYWARD_LOG_FORMAT must be text, journal or json"),
     };
     // Only the agent's own events: libraries' logs are not checked for secrets.
-    Ok(tracing_subscriber::registry()
-        .with(format)
-        .with(Targets::new().with_target("keyward", level))
-        .try_init()?)
+    let (own, repeats) = (Targets::new().with_target("keyward", level), Repeats::default());
+    tracing_subscriber::registry().with(format).with(repeats.clone()).with(own).try_init()?;
+    Ok(repeats)
 }
 
 /// The variable is inherited, so it counts only if it names this very stream.

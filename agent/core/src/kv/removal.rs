@@ -1,0 +1,77 @@
+//! Removing a mount, or a key with very many versions, in batches.
+//!
+//! Until they are done, what remains is in a mount that has a `removal`, which no path leads to.
+
+use jiff::Timestamp;
+use keyward_base::random;
+use keyward_store::{Batch, Json, StoreError, Tx};
+use serde::{Deserialize, Serialize};
+
+use super::queries::versions;
+use super::{Key, Mount};
+use crate::jobs::backlog::Backlog;
+use crate::retention::{ResourceType, Rule};
+
+/// The circumstances of a deletion, which the bin's gate goes by.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Removal {
+    pub mount: Mount,
+    pub at: Timestamp,
+    /// Those of that time, so that deleting a rule afterwards takes nothing from it.
+    pub rules: Vec<Rule>,
+}
+
+pub(crate) const REMOVALS: Backlog = Backlog {
+    pending: "SELECT 1 FROM kv_mounts WHERE removal IS NOT NULL LIMIT 1",
+    step: |tx, _| {
+        let select = "SELECT id, removal FROM kv_mounts WHERE removal IS NOT NULL LIMIT 1";
+        let found = tx.first(select, &[], |row| {
+            Ok((row.get::<String>("id")?, row.get::<Json<Removal>>("removal")?.0))
+        })?;
+        found.map_or(Ok(()), |(id, removal)| removal.go_on(tx, &id))
+    },
+};
+
+impl Removal {
+    /// For one that ends in this transaction.
+    pub fn at_once(mount: &Mount, at: Timestamp) -> Self {
+        Self { mount: mount.clone(), at, rules: Vec::new() }
+    }
+
+    pub fn remove_mount(self, tx: &Tx<'_>) -> Result<(), StoreError> {
+        let id = self.mount.id.clone();
+        self.begin(tx, &id)
+    }
+
+    pub fn remove_key(self, tx: &Tx<'_>, key: &Key) -> Result<(), StoreError> {
+        if !versions::are_many(tx, key)? {
+            return key.discard(tx, &self);
+        }
+        let id = random::uuid();
+        Mount { id: id.clone(), path: id.clone(), ..self.mount.clone() }.save(tx)?;
+        tx.execute("UPDATE kv_keys SET mount_id = $2 WHERE id = $1", &[&key.id, &id])?;
+        self.begin(tx, &id)
+    }
+
+    fn begin(mut self, tx: &Tx<'_>, mount_id: &str) -> Result<(), StoreError> {
+        self.rules = Rule::of_type(tx, ResourceType::KvSecret, "")?;
+        let update =
+            "UPDATE kv_mounts SET path = id, removal = $2 WHERE id = $1 AND removal IS NULL";
+        tx.execute(update, &[&mount_id, &Json(&self)]).map(drop)
+    }
+
+    fn go_on(&self, tx: &Tx<'_>, mount_id: &str) -> Result<(), StoreError> {
+        let (keys, mut batch) = (Key::batch_in(tx, mount_id)?, Batch::start());
+        if keys.is_empty() {
+            tx.execute("DELETE FROM kv_mounts WHERE id = $1", &[&mount_id])?;
+        }
+        for key in keys.iter().take_while(|_| batch.admits_step()) {
+            // Its oldest versions then pass the gate one by one, as when they are pushed out.
+            if versions::are_many(tx, key)? {
+                return key.discard_before(tx, self, i64::MAX);
+            }
+            key.discard(tx, self)?;
+        }
+        Ok(())
+    }
+}

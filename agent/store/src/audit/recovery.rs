@@ -1,0 +1,100 @@
+//! Finds where the chain goes on, after a crash, a power cut or the loss of files.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+
+use super::chain::MAX_LINE_BYTES;
+use super::writer::open_for_append;
+use super::{Head, Loss, Segments};
+
+/// `signed` is the last line that the database knows to have been on disk.
+pub fn find_head(file: &File, path: &Path, signed: Option<Head>) -> io::Result<Head> {
+    let dir = path.parent().unwrap_or(path);
+    // After a failed sync the cache may show lines that the disk never got.
+    file.sync_data()?;
+    let _ = posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+    cut_zeros(file, dir)?;
+    let head = match cut_torn_line(file, path)? {
+        Some(head) => head,
+        // A crash may have come between a rotation and the next line.
+        None => last_closed_head(dir)?,
+    };
+    match signed.filter(|signed| signed.seq > head.seq) {
+        Some(signed) => note_gap(dir, head.seq, &signed).map(|()| signed),
+        None => Ok(head),
+    }
+}
+
+/// For a current file that has been replaced by an empty one while `head` was the last line.
+pub fn note_replacement(dir: &Path, head: &Head) -> io::Result<()> {
+    let Segments(segments) = Segments::open(dir)?;
+    let kept = segments.iter().filter_map(|segment| segment.last()).max().unwrap_or(0);
+    if kept < head.seq { note_gap(dir, kept, head) } else { Ok(()) }
+}
+
+fn note_gap(dir: &Path, kept: u64, through: &Head) -> io::Result<()> {
+    let cause = format!("lines {} to {} are missing", kept + 1, through.seq);
+    Loss::note(dir, cause, Some(through.clone()))
+}
+
+fn last_closed_head(dir: &Path) -> io::Result<Head> {
+    let Segments(segments) = Segments::open(dir)?;
+    let Some(closed) = segments.iter().rfind(|segment| segment.last().is_some()) else {
+        return Ok(Head::start());
+    };
+    closed.last_head()?.ok_or_else(|| {
+        io::Error::other("the newest closed file lacks its last line; move it aside")
+    })
+}
+
+/// A power cut can leave a file longer than what had reached the disk.
+fn cut_zeros(file: &File, dir: &Path) -> io::Result<()> {
+    let length = file.metadata()?.len();
+    let mut end = length;
+    while end > 0 {
+        let (start, block) = block_before(file, end)?;
+        end = start + block.iter().rposition(|byte| *byte != 0).map_or(0, |last| last as u64 + 1);
+        if end > start {
+            break;
+        }
+    }
+    if end < length {
+        let cause = format!("it ended in {} bytes of zeros, as after a power cut", length - end);
+        Loss::note(dir, cause, None)?;
+        file.set_len(end)?;
+    }
+    Ok(())
+}
+
+/// Moves a line that a crash cut short to a file of its own. Returns the last record.
+fn cut_torn_line(file: &File, path: &Path) -> io::Result<Option<Head>> {
+    let (start, tail) = block_before(file, file.metadata()?.len())?;
+    let (whole, torn) =
+        tail.split_at(memchr::memrchr(b'\n', &tail).map_or(0, |newline| newline + 1));
+    let head =
+        whole.rsplit(|byte| *byte == b'\n').find_map(|line| serde_json::from_slice(line).ok());
+    if head.is_none() && (start > 0 || !whole.is_empty()) {
+        return Err(io::Error::other(
+            "its end holds no record; move it aside, and start the agent again",
+        ));
+    }
+    if !torn.is_empty() {
+        let mut kept = open_for_append(&path.with_extension("torn"))?;
+        kept.write_all(&[torn, b"\n"].concat())?;
+        kept.sync_data()?;
+        file.set_len(start + whole.len() as u64)?;
+        tracing::warn!(?path, "moved an unfinished last line out of the audit log");
+    }
+    Ok(head)
+}
+
+/// With its offset.
+fn block_before(file: &File, end: u64) -> io::Result<(u64, Vec<u8>)> {
+    let start = end.saturating_sub(MAX_LINE_BYTES);
+    let mut block = vec![0; (end - start) as usize];
+    file.read_exact_at(&mut block, start).map(|()| (start, block))
+}
