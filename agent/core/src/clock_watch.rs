@@ -114,9 +114,14 @@ impl History {
     }
 
     fn save(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
-        let upsert = "INSERT INTO clock_readings (agent, read_at, jumps) VALUES ($1, $2, $3)
+        let upsert =
+            "INSERT INTO clock_readings (id, agent, read_at, jumps) VALUES ($4, $1, $2, $3)
             ON CONFLICT (agent) DO UPDATE SET read_at = $2, jumps = $3";
-        tx.execute(upsert, &[&tx.agent(), &self.reading, &Json(&self.jumps)]).map(drop)
+        tx.execute(
+            upsert,
+            &[&tx.agent(), &self.reading, &Json(&self.jumps), &keyward_base::random::uuid()],
+        )
+        .map(drop)
     }
 }
 

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
@@ -68,6 +69,7 @@ struct Shared {
     calls: Arc<[Mutex<Option<Instant>>]>,
     /// Closes when the last thread has let go of the device.
     threads_alive: watch::Receiver<()>,
+    threads: Mutex<Vec<JoinHandle<()>>>,
     timings: Timings,
 }
 
@@ -238,7 +240,12 @@ impl Device {
         let mut threads_alive = self.0.threads_alive.clone();
         if tokio::time::timeout(self.0.timeout, threads_alive.changed()).await.is_err() {
             tracing::warn!(device = self.name(), "a call to the device has not returned");
+            return;
         }
+        // A module may clean up as a thread ends, which must not race with the process's exit.
+        let threads = std::mem::take(&mut *self.0.threads.lock());
+        let _ = tokio::task::spawn_blocking(|| threads.into_iter().try_for_each(JoinHandle::join))
+            .await;
     }
 
     fn with_backend(
@@ -250,13 +257,16 @@ impl Device {
         let (queue, jobs) = crossbeam_channel::bounded(QUEUE_LENGTH);
         let (alive, threads_alive) = watch::channel(());
         let calls: Arc<[_]> = (0..threads).map(|_| Mutex::default()).collect();
+        let mut started = Vec::new();
         for index in 0..threads {
             let (backend, jobs, calls, alive) =
                 (backend.clone(), jobs.clone(), calls.clone(), alive.clone());
-            std::thread::Builder::new().name(format!("device-{name}")).spawn(move || {
-                serve(backend, &jobs, &calls[index]);
-                drop(alive);
-            })?;
+            started.push(std::thread::Builder::new().name(format!("device-{name}")).spawn(
+                move || {
+                    serve(backend, &jobs, &calls[index]);
+                    drop(alive);
+                },
+            )?);
         }
         Ok(Self(Arc::new(Shared {
             name: name.to_owned(),
@@ -265,6 +275,7 @@ impl Device {
             queue: Mutex::new(Some(queue)),
             calls,
             threads_alive,
+            threads: started.into(),
             timings: Timings::default(),
         })))
     }

@@ -7,7 +7,7 @@ use keyward_store::{Json, Row, StoreError, Tx};
 use super::queries::search::index_key;
 
 /// Clients renew with a third of the life left, so the last fifth means that renewal has failed.
-pub const LAST_PART: i64 = 5;
+const LAST_PART: i64 = 5;
 const LONGEST_NOTICE_DAYS: i64 = 30;
 /// Of one CA's certificates, those that end first.
 const MOST_EXAMINED: u32 = 10_000;

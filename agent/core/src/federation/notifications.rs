@@ -14,6 +14,8 @@ use super::{Anchor, Federation, records};
 use crate::Error;
 
 const DEFAULT_DAYS: i64 = 45;
+/// With the default, a certificate counts only in the last third of its life.
+const LAST_PART: i64 = 3;
 const MAX_LOGGED: usize = 20;
 
 named_enum! {
@@ -120,13 +122,12 @@ fn due(tx: &Tx<'_>, account: &str, now: Timestamp) -> Result<Vec<Due>, StoreErro
             let until =
                 clock::add(now, clock::days(setting.threshold.map_or(DEFAULT_DAYS, |days| days.0)));
             let certificates = match setting.event {
-                // Otherwise the default would take in every certificate of 45 days or less from its first day.
                 Event::EndEntityExpiry => Subject::expiring(
                     tx,
                     &anchor.id,
                     now,
                     until,
-                    (!is_chosen).then_some(crate::ca::expiry::LAST_PART),
+                    (!is_chosen).then_some(LAST_PART),
                 )?,
                 Event::CaExpiry => {
                     let trusted = anchor.content.certificates(tx, account)?.trusted;

@@ -44,7 +44,11 @@ impl TokenUri {
         } else {
             Self::default().matching_tokens(context)?.iter().map(label).collect()
         };
-        let present = if labels.is_empty() { "none that this user may read".into() } else { labels.join(", ") };
+        let present = if labels.is_empty() {
+            "none that this user may read".into()
+        } else {
+            labels.join(", ")
+        };
         match (found.pop(), found.is_empty()) {
             (Some(only), true) => Ok(only),
             (Some(_), false) => {

@@ -37,7 +37,11 @@ pub fn note_replacement(dir: &Path, head: &Head) -> io::Result<()> {
 }
 
 fn note_gap(dir: &Path, kept: u64, through: &Head) -> io::Result<()> {
-    let cause = format!("lines {} to {} are missing", kept + 1, through.seq);
+    let cause = format!(
+        "it was lost, cut short or rebuilt: lines {} to {} are missing",
+        kept + 1,
+        through.seq
+    );
     Loss::note(dir, cause, Some(through.clone()))
 }
 

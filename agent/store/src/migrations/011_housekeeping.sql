@@ -1,6 +1,7 @@
 -- Each agent's last reading of its clock, and the jumps forward that it does not believe yet.
 CREATE TABLE clock_readings (
-    agent   TEXT PRIMARY KEY,
+    id      TEXT PRIMARY KEY,
+    agent   TEXT NOT NULL UNIQUE,
     read_at BIGINT NOT NULL,
     jumps   TEXT NOT NULL -- JSON
 );
