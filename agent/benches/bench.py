@@ -12,12 +12,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
+import growth
 import scale
 import workloads
+from anywhere import Admin
 from load import Request, Result, Work, in_turn
 from servers import RELEASE, Keyward, OpenBao, Postgres, Server
 
-PARTS = ("floors", "openbao", "devices", "postgres", "scale")
+PARTS = ("floors", "openbao", "devices", "postgres", "scale", "growth")
 FLOORS = RELEASE / "keyward-floors"
 LIMITS = {
     "Keyward peak, MB": 100,
@@ -25,8 +27,12 @@ LIMITS = {
     "Helper, ms": 20,
     "Worst ratio of large to small": 2,
     "CRL of 100,000, ms": 1000,
+    growth.WAIT: 250,
+    growth.GROWTH: 12,
+    # Of one session, so that ten times as many take twelve times as long.
+    growth.SESSION_GROWTH: 1.2,
+    growth.FOLLOW: 1000,
 }
-SERVICE = {"Service": "rolesanywhere.amazonaws.com"}
 
 
 class Bench:
@@ -148,6 +154,10 @@ class Bench:
         for name, value in crl.items():
             self.note(name, value)
 
+    def growth(self) -> None:
+        for name, value in growth.measure(self.root / "growth", self.options.items).items():
+            self.note(name, value)
+
     def compare(self) -> None:
         known = self.figures | {name: result.rate for name, result in self.results.items()}
         for name, result in self.results.items():
@@ -174,7 +184,7 @@ class Bench:
         for name, limit in LIMITS.items():
             if name in known:
                 verdict = "holds" if known[name] < limit else "MISSED"
-                print(f"{name:64}{known[name]:7.1f}   limit {limit}: {verdict}")
+                print(f"{name:64}{known[name]:7.2f}   limit {limit}: {verdict}")
 
 
 def raw_signing(kind: str) -> Iterator[Result]:
@@ -197,31 +207,15 @@ def floor_server(kind: str) -> Iterator[str]:
 
 
 def helper_milliseconds(server: Keyward, ca: str) -> float:
-    def policy(**statement: object) -> str:
-        return json.dumps({"Version": "2012-10-17", "Statement": {"Effect": "Allow", **statement}})
-
-    trust, key, csr, certificate = (server.root / name for name in ("trust", "key", "csr", "leaf"))
-    trust.write_text(policy(Principal=SERVICE, Action="sts:*"))
-    everything = policy(Action="*", Resource="*")
-    role = server.cli(
-        "role", "create", "app", "--trust-policy", trust, "--policy", "-", given=everything
-    )["Arn"]
-    server.cli("user", "create", "admin", "--policy", "-", given=everything)
-    headers = {"X-Vault-Token": server.cli("user", "token", "admin")["Token"]}
-
-    def create(path: str, kind: str, **members: object) -> str:
-        body = json.dumps({"name": "app", "enabled": True, **members})
-        return str(Request("POST", path, headers, body).send(server.url)[kind][f"{kind}Arn"])
-
-    source = {"sourceType": "AWS_ACM_PCA", "sourceData": {"acmPcaArn": ca}}
+    key, csr, certificate = (server.root / name for name in ("key", "csr", "leaf"))
+    arns = Admin(server).create_role("app", ca)
     key.write_bytes(workloads.KEY_PEM)
     csr.write_bytes(workloads.csrs()[0])
     server.cli("cert", "issue", "--ca", ca, "--csr", csr, "--out", certificate)
     command: list[str | Path] = [
         *(RELEASE / "keyward-credential-helper", "credential-process", "--endpoint", server.url),
-        *("--certificate", certificate, "--private-key", key, "--role-arn", role),
-        *("--trust-anchor-arn", create("/trustanchors", "trustAnchor", source=source)),
-        *("--profile-arn", create("/profiles", "profile", roleArns=[role])),
+        *("--certificate", certificate, "--private-key", key, "--role-arn", arns["roleArn"]),
+        *("--trust-anchor-arn", arns["trustAnchorArn"], "--profile-arn", arns["profileArn"]),
     ]
     times = []
     for _ in range(50):
@@ -238,6 +232,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=3, help="of each run")
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--large", type=int, default=1_000_000, help="at least 110,000")
+    parser.add_argument("--items", type=int, default=100_000, help="for growth; 200 to 100,000")
     options = parser.parse_args()
     # Not /tmp, which may be in memory.
     with tempfile.TemporaryDirectory(prefix="kw-", dir="/var/tmp") as root:

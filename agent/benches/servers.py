@@ -18,7 +18,8 @@ from botocore.credentials import Credentials
 
 from load import Request
 
-RELEASE = Path(__file__).resolve().parents[2] / "target/release"
+BUILT = Path(__file__).resolve().parents[2] / "target/release/keyward"
+RELEASE = Path(os.environ.get("KEYWARD_BINARY", BUILT)).absolute().parent
 T = TypeVar("T")
 MODULE = "/usr/lib/softhsm/libsofthsm2.so"
 
@@ -141,9 +142,12 @@ class Postgres(Server):
     def stop(self) -> None:
         self._run("pg_ctl", "stop")
 
+    @property
+    def database(self) -> str:
+        return f"postgres://keyward@{self.address}/postgres"
+
     def keys(self) -> str:
-        url = f"postgres://keyward@{self.address}/postgres"
-        return f'database = "{url}"\ndatabase_password_file = "{self.root}/password"'
+        return f'database = "{self.database}"\ndatabase_password_file = "{self.root}/password"'
 
     def _run(self, program: str, *arguments: str) -> None:
         command = (f"{max(Path('/usr/lib/postgresql').glob('*/bin'))}/{program}", *arguments)
