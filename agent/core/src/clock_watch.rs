@@ -125,6 +125,12 @@ impl History {
     }
 }
 
+/// [`ClockWatch::confirmed_time`] for code that has only a transaction. A new doubt is stored within
+/// a second.
+pub(crate) fn confirmed_as_stored(tx: &Tx<'_>, now: Timestamp) -> Result<Timestamp, StoreError> {
+    Ok(History::load(tx)?.map_or(now, |history| clock::add(now, -history.doubt())))
+}
+
 impl ClockWatch {
     pub async fn open(store: &Store, clock: SharedClock) -> Result<Self, StoreError> {
         let first = History { reading: clock.system_time(), jumps: Vec::new() };

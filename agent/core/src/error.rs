@@ -204,9 +204,11 @@ impl From<StoreError> for Error {
             StoreError::Busy | StoreError::Full => Self::unavailable(&error.to_string(), error),
             StoreError::Unreachable(_) => Self::unavailable("the database is out of reach", error),
             StoreError::NameTooLong => Self::invalid(error),
-            StoreError::TooNew { .. } | StoreError::Damaged(_) | StoreError::Failed(_) => {
-                Self::internal(error)
-            }
+            StoreError::Damaged(_) => Self::unavailable(
+                "the database is damaged; `keyward status` says what to do",
+                error,
+            ),
+            StoreError::TooNew { .. } | StoreError::Failed(_) => Self::internal(error),
         }
     }
 }

@@ -41,6 +41,7 @@ pub(crate) static KEY_OWNERS: &[&dyn KeyOwner] =
 pub(crate) static BACKLOGS: &[Backlog] = &[
     ca::PURGED,
     federation::SURPLUS_SUBJECTS,
+    kv::removal::PRUNINGS,
     kv::removal::REMOVALS,
     locks::ENDED_LOCKS,
     locks::NEW_LOCKS,

@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 const TIME_LIMIT: Duration = Duration::from_millis(20);
 /// So that small things are finished in one transaction, even on a slow machine.
-const FEWEST_STEPS: usize = 8;
+const FEW_STEPS: usize = 8;
+const TIME_LIMIT_OF_FEW: Duration = Duration::from_millis(100);
 
 /// One transaction's share of the work.
 pub struct Batch {
@@ -23,7 +24,8 @@ impl Batch {
     /// Counts one more step, if there is time for it.
     pub fn admits_step(&mut self) -> bool {
         self.steps += 1;
-        self.steps <= FEWEST_STEPS || self.started.elapsed() < TIME_LIMIT
+        let limit = if self.steps <= FEW_STEPS { TIME_LIMIT_OF_FEW } else { TIME_LIMIT };
+        self.steps == 1 || self.started.elapsed() < limit
     }
 
     /// Does `step` to as many of a query's [`Batch::ROWS`] rows as there is time for.

@@ -110,7 +110,7 @@ impl Store {
         sqlite::remove_abandoned_snapshots(dir.path());
         Self::start(
             Driver::Sqlite(dir.path().into()),
-            Box::new(sqlite::open(dir.path())?),
+            Box::new(sqlite::open_with_reserve(dir.path())?),
             SQLITE_READERS,
         )
     }
@@ -255,8 +255,9 @@ impl Store {
         self.readers.close();
         self.public_readers.close();
         self.writer.close().await;
-        if let Some(shared) = self.shared() {
-            shared.lease.release().await;
+        match &self.driver {
+            Driver::Sqlite(dir) => sqlite::make_reserve(dir),
+            Driver::Postgres(shared) => shared.lease.release().await,
         }
     }
 }

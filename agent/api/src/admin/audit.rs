@@ -42,7 +42,7 @@ replies! {
         checkpoints: u64,
         signed_through: u64,
         first_line: u64,
-        follows_loss: bool,
+        lost_lines: u64,
     }
 
     pub struct KeyList {
@@ -70,14 +70,14 @@ replies! {
 }
 
 impl From<Verified> for VerifiedLog {
-    fn from(Verified { head, checkpoints, signed_through, first, follows_loss }: Verified) -> Self {
+    fn from(Verified { head, checkpoints, signed_through, first, lost_lines }: Verified) -> Self {
         Self {
             records: head.seq,
             last_hash: head.hash,
             checkpoints,
             signed_through,
             first_line: first,
-            follows_loss,
+            lost_lines,
         }
     }
 }

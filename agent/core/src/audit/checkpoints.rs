@@ -7,7 +7,7 @@ use keyward_device::{Device, DeviceError, Devices, SigningKey};
 use keyward_pki::algorithm::KeyAlgorithm;
 use keyward_pki::public_key::PublicKey;
 use keyward_store::audit::checkpoint::{Checkpoint, Purpose};
-use keyward_store::audit::{Entry, Head, Outcome};
+use keyward_store::audit::{Entry, Gap, Head, Outcome, Reserve};
 use keyward_store::{Json, StoreError, Tx};
 use tokio::sync::Mutex;
 
@@ -93,21 +93,19 @@ impl Checkpoints {
         Ok(())
     }
 
-    /// Signs, and puts on disk, that the lines up to `through` are gone. It writes nothing to the
+    /// Signs, and puts on disk, that these lines are gone. It writes nothing to the
     /// database, so it works on a full disk.
     pub(super) async fn record_cut(
         &self,
         purpose: Purpose,
-        through: Head,
+        Gap { after, through }: Gap,
         reason: String,
     ) -> Result<(), Error> {
         self.ensure_key().await?;
         let _making = self.last_made.lock().await;
         let current = self.core.store.read(current).await?;
         let key = current.ok_or_else(|| Error::internal("the audit log has no key"))?.key.key;
-        self.log(self.sign(&key, purpose, through, Head::start()).await?, Some(reason))
-            .await
-            .map(drop)
+        self.log(self.sign(&key, purpose, through, after).await?, Some(reason)).await.map(drop)
     }
 
     async fn replace_key(&self, head: Head, previous: Head) -> Result<(), Error> {
@@ -166,7 +164,7 @@ impl Checkpoints {
             source: Origin::Agent.to_string(),
             action: checkpoint.purpose.action().into(),
             reason,
-            is_essential: true,
+            reserve: Reserve::All,
             outcome: Outcome::Success,
             details: checkpoint.details(),
             ..Entry::default()

@@ -2,22 +2,30 @@
 
 use keyward_base::clock;
 use keyward_store::audit::checkpoint::Purpose;
-use keyward_store::audit::{Loss, pruning};
+use keyward_store::audit::{Gap, Head, Loss, pruning};
 
 use super::{Audit, Limits};
 use crate::Error;
 use crate::call::Authorized;
 
 impl Audit {
-    /// Returns what was lost. `verify` then starts after the gap, if there is one.
+    /// Returns what was lost. `verify` then passes over the gaps.
     pub async fn accept_loss(&self, allowed: Authorized<'_>) -> Result<String, Error> {
         allowed.permit()?;
         let dir = &self.core.audit.dir;
-        let Loss { cause, through } = Loss::read(dir)
+        let Loss { mut cause, mut gaps } = Loss::read(dir)
             .ok_or_else(|| Error::not_found("no loss of audit lines has been noted"))?;
+        // The record of why the log begins where it does may be among the lost lines.
+        let start = self.with_files(pruning::head_before_first).await?.map_err(Error::internal)?;
+        if let Some(through) = start.filter(|start| start.seq > 0)
+            && gaps.iter().map(|gap| gap.after.seq).min().is_some_and(|kept| kept > through.seq)
+        {
+            cause += &format!("; the log now begins at line {}", through.seq + 1);
+            gaps.push(Gap { after: Head::start(), through });
+        }
         allowed.call().trail.note("loss", &cause);
-        if let Some(through) = through {
-            self.checkpoints.record_cut(Purpose::Loss, through, cause.clone()).await?;
+        for gap in gaps {
+            self.checkpoints.record_cut(Purpose::Loss, gap, cause.clone()).await?;
         }
         Loss::forget(dir).map_err(Error::internal).map(|()| cause)
     }
@@ -58,7 +66,8 @@ impl Audit {
         };
         let Ok(_removing) = self.files.try_write() else { return Ok(()) };
         let (dir, last) = (self.core.audit.dir.clone(), through.seq);
-        self.checkpoints.record_cut(Purpose::Removal, through, format!("audit.{limit}")).await?;
+        let lines = Gap { after: Head::start(), through };
+        self.checkpoints.record_cut(Purpose::Removal, lines, format!("audit.{limit}")).await?;
         let removed =
             tokio::task::spawn_blocking(move || pruning::remove_through(&dir, last)).await;
         removed.map_err(Error::internal)?.map_err(Error::internal)

@@ -11,7 +11,7 @@ use keyward_store::salvage::LostRow;
 use keyward_store::{StoreError, Tx};
 
 use crate::keys::management::is_agents_own;
-use crate::kv::Mount;
+use crate::kv::{Mount, Settings};
 
 /// Replaces the database in `dir`, a private copy. Returns a line for each row that is lost.
 pub fn salvage(dir: &Path) -> Result<Vec<String>, StoreError> {
@@ -21,6 +21,7 @@ pub fn salvage(dir: &Path) -> Result<Vec<String>, StoreError> {
 fn rebuild(tx: &Tx<'_>, lost: &mut [LostRow]) -> Result<(), StoreError> {
     for row in lost.iter_mut() {
         row.is_rebuilt = match &*row.table {
+            "certificates" => revocation(tx, row),
             "kv_mounts" => mount(tx, row),
             "wrapping_keys" => wrapping_key(tx, row),
             "wrapping_key_versions" => key_version(tx, row),
@@ -48,7 +49,24 @@ type Rebuilt = Option<Result<(), StoreError>>;
 fn mount(tx: &Tx<'_>, row: &LostRow) -> Rebuilt {
     let (id, path) =
         (row.get("id")?.into(), row.get("path").filter(|path| path.ends_with('/'))?.into());
-    Some(Mount { id, path, options: Default::default(), settings: Default::default() }.save(tx))
+    // A lower limit than the lost one would push versions out.
+    let settings = Settings { max_versions: 1_000_000, ..Settings::default() };
+    Some(Mount { id, path, options: Default::default(), settings }.save(tx))
+}
+
+/// A revoked certificate stays on the CRL, as revoked from the start and for no stated reason.
+fn revocation(tx: &Tx<'_>, row: &LostRow) -> Rebuilt {
+    let (authority, serial) = (row.get("authority_id")?, row.get("serial")?);
+    tx.value::<i64>("SELECT 1 FROM revoked_serials WHERE serial = $1", &[&serial]).ok()??;
+    let [issued_at, not_after] =
+        ["issued_at", "not_after"].map(|time| row.get(time)?.parse::<i64>().ok());
+    let insert = "INSERT INTO certificates (authority_id, serial, template, subject, alternative_names,
+            not_before, not_after, issued_at, requested_by, revoked_at, revocation_reason, der, crl_id)
+        VALUES ($1, $2, $3, '', '[]', $4, $5, $4, '', $4, 'UNSPECIFIED', x'',
+            (SELECT s.id FROM crl_schedule s JOIN crls c ON c.id = s.id
+             WHERE s.authority_id = $1 AND s.url IS NOT NULL AND instr(c.der, unhex($2))))";
+    let template = keyward_pki::template::DEFAULT;
+    Some(tx.execute(insert, &[&authority, &serial, &template, &issued_at?, &not_after?]).map(drop))
 }
 
 /// A user's key comes back disabled, since it may have been.

@@ -29,6 +29,8 @@ impl Authorities {
         let (serial, id) = (serial.ok_or_else(no_such_certificate)?, ca.id.clone());
         ca.call().trail.note("serial", serial);
         let found = self.core.store.look_up(move |tx| certificates::find(tx, &id, serial)).await?;
+        // A salvage may have saved only its revocation.
+        let found = found.filter(|record| !record.der.is_empty());
         Ok(Issued { record: found.ok_or_else(no_such_certificate)?, authority: ca.into_inner() })
     }
 

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use keyward_base::random;
 use keyward_base::text::{printable, shortened};
-use keyward_store::audit::{AuditError, Entry, Outcome};
+use keyward_store::audit::{AuditError, Entry, Outcome, Reserve};
 use parking_lot::Mutex;
 
 use crate::identity::{Caller, Delivery};
@@ -116,10 +116,10 @@ impl Trail {
     }
 
     /// For an allowed call that only tells how the agent is. That matters most when the log cannot
-    /// be written, so it may use the log's reserve, and failing that is answered without a line.
+    /// be written, so it may use half of the reserve, and failing that is answered without a line.
     pub(crate) fn mark_diagnosis(&self) {
         self.is_diagnosis.store(true, Ordering::Relaxed);
-        self.edit(|entry| entry.is_essential = true);
+        self.edit(|entry| entry.reserve = Reserve::Half);
     }
 
     /// Puts the `started` line on disk. An operation that runs again gets another only if it has
@@ -134,7 +134,7 @@ impl Trail {
         });
         self.core.audit.record(self.core.clock.now(), &started).await?;
         // A change that has begun should not lose its outcome to a disk that fills meanwhile.
-        self.edit(|entry| entry.is_essential = true);
+        self.edit(|entry| entry.reserve = Reserve::All);
         Ok(())
     }
 

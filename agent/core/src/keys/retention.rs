@@ -73,14 +73,22 @@ pub struct Wrappers;
 
 impl KeyOwner for Wrappers {
     fn keys_in_use(&self, tx: &Tx<'_>, _: Timestamp) -> Result<Vec<KeyInUse>, StoreError> {
-        let enabled =
-            NamedKey::all(tx)?.into_iter().map(|key| key.current).filter(|key| key.enabled);
-        let describe = |KeyVersion { alias, held: Held { device, key }, .. }| KeyInUse {
-            purpose: format!("the wrapping key {alias:?}"),
-            held: Held { device, key: AnyKey::Wrapping(key) },
-            is_essential: is_agents_own(&alias),
-        };
-        Ok(enabled.map(describe).collect())
+        let select = "SELECT v.*, k.alias, k.enabled, k.version AS current
+            FROM wrapping_keys k JOIN wrapping_key_versions v ON v.key_id = k.id
+            WHERE k.enabled = 1 AND (v.version = k.version OR EXISTS
+                (SELECT 1 FROM data_keys d WHERE d.key_id = k.id AND d.key_version = v.version))
+            ORDER BY k.alias, v.version DESC";
+        tx.all(select, &[], |row| {
+            let KeyVersion { alias, version, held: Held { device, key }, .. } =
+                KeyVersion::read(tx, row)?;
+            let is_current = version == row.get::<u32>("current")?;
+            let earlier = if is_current { String::new() } else { format!("version {version} of ") };
+            Ok(KeyInUse {
+                purpose: format!("{earlier}the wrapping key {alias:?}"),
+                held: Held { device, key: AnyKey::Wrapping(key) },
+                is_essential: is_current && is_agents_own(&alias),
+            })
+        })
     }
 
     /// Nothing is noted: a restore moves the data keys of a lost key to a new one.

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use keyward_store::{StoreError, Tx};
 
 use super::queries::versions;
-use super::removal::Removal;
+use super::removal::{REMOVALS, Removal};
 use super::{Key, Kv, Mount, Target, Version, Writable};
 use crate::Error;
 use crate::call::Authorized;
@@ -57,7 +57,9 @@ impl Kv {
             let (mount, key) = writable.load(tx)?;
             Ok(Removal::at_once(&mount, now).remove_key(tx, &key)?)
         };
-        allowed.commit(discard).await?;
+        if allowed.commit(discard).await? {
+            self.core.work_off_briefly(REMOVALS).await;
+        }
         self.core.store.scrub_erased().await;
         Ok(())
     }

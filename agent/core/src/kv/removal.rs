@@ -1,4 +1,4 @@
-//! Removing a mount, or a key with very many versions, in batches.
+//! Removing a mount, a key with very many versions, or many old versions, in batches.
 //!
 //! Until they are done, what remains is in a mount that has a `removal`, which no path leads to.
 
@@ -32,6 +32,22 @@ pub(crate) const REMOVALS: Backlog = Backlog {
     },
 };
 
+pub(crate) const PRUNINGS: Backlog = Backlog {
+    pending: "SELECT 1 FROM kv_keys WHERE pruning IS NOT NULL LIMIT 1",
+    step: |tx, _| {
+        let select = "SELECT * FROM kv_keys WHERE pruning IS NOT NULL LIMIT 1";
+        let found = tx.first(select, &[], |row| {
+            Ok((Key::read(row)?, row.get::<Json<Removal>>("pruning")?.0))
+        })?;
+        if let Some((key, removal)) = found
+            && key.discard_before(tx, &removal, key.metadata.oldest_version)?
+        {
+            tx.execute("UPDATE kv_keys SET pruning = NULL WHERE id = $1", &[&key.id])?;
+        }
+        Ok(())
+    },
+};
+
 impl Removal {
     /// For one that ends in this transaction.
     pub fn at_once(mount: &Mount, at: Timestamp) -> Self {
@@ -43,14 +59,31 @@ impl Removal {
         self.begin(tx, &id)
     }
 
-    pub fn remove_key(self, tx: &Tx<'_>, key: &Key) -> Result<(), StoreError> {
-        if !versions::are_many(tx, key)? {
-            return key.discard(tx, &self);
+    /// Removes the versions before the key's oldest.
+    pub fn prune(mut self, tx: &Tx<'_>, key: &Key) -> Result<(), StoreError> {
+        if !key.discard_before(tx, &self, key.metadata.oldest_version)? {
+            self.rules = Rule::of_type(tx, ResourceType::KvSecret, "")?;
+            let earlier = tx.value::<Json<Self>>(
+                "SELECT pruning FROM kv_keys WHERE id = $1 AND pruning IS NOT NULL",
+                &[&key.id],
+            )?;
+            let mut earlier = earlier.map_or(Vec::new(), |earlier| earlier.0.rules);
+            earlier.retain(|old| self.rules.iter().all(|rule| rule.id != old.id));
+            self.rules.extend(earlier);
+            tx.execute("UPDATE kv_keys SET pruning = $2 WHERE id = $1", &[&key.id, &Json(&self)])?;
+        }
+        Ok(())
+    }
+
+    /// Returns whether it has left a backlog.
+    pub fn remove_key(self, tx: &Tx<'_>, key: &Key) -> Result<bool, StoreError> {
+        if first_part(tx, key)?.is_none() {
+            return key.discard(tx, &self).map(|()| false);
         }
         let id = random::uuid();
         Mount { id: id.clone(), path: id.clone(), ..self.mount.clone() }.save(tx)?;
         tx.execute("UPDATE kv_keys SET mount_id = $2 WHERE id = $1", &[&key.id, &id])?;
-        self.begin(tx, &id)
+        self.begin(tx, &id).map(|()| true)
     }
 
     fn begin(mut self, tx: &Tx<'_>, mount_id: &str) -> Result<(), StoreError> {
@@ -66,12 +99,19 @@ impl Removal {
             tx.execute("DELETE FROM kv_mounts WHERE id = $1", &[&mount_id])?;
         }
         for key in keys.iter().take_while(|_| batch.admits_step()) {
-            // Its oldest versions then pass the gate one by one, as when they are pushed out.
-            if versions::are_many(tx, key)? {
-                return key.discard_before(tx, self, i64::MAX);
+            if let Some(end) = first_part(tx, key)? {
+                return key.discard_before(tx, self, end).map(drop);
             }
             key.discard(tx, self)?;
         }
         Ok(())
     }
+}
+
+/// The number before which versions must go, one by one, until the key can go as a whole.
+fn first_part(tx: &Tx<'_>, key: &Key) -> Result<Option<i64>, StoreError> {
+    if versions::any_before_oldest(tx, key)? {
+        return Ok(Some(key.metadata.oldest_version));
+    }
+    Ok(versions::are_many(tx, key)?.then_some(i64::MAX))
 }

@@ -1,7 +1,7 @@
 //! The ways in which KV data ends, each through the Recycle Bin's gate, and the way back.
 
 use jiff::Timestamp;
-use keyward_store::{StoreError, Tx};
+use keyward_store::{Batch, StoreError, Tx};
 use serde::{Deserialize, Serialize};
 
 use super::key::{Key, Metadata, Version};
@@ -12,7 +12,7 @@ use crate::call::{Call, Resource};
 use crate::keys::envelope::WrappedKey;
 use crate::retention::gate::Deletion;
 use crate::retention::{Item, ResourceType, Restoration, Retainable, gate, name_taken};
-use crate::{Error, Pending};
+use crate::{Error, ErrorKind, Pending};
 
 #[derive(Serialize, Deserialize)]
 struct Snapshot {
@@ -35,30 +35,30 @@ impl Key {
         removal: &Removal,
         number: i64,
     ) -> Result<(), StoreError> {
-        if versions::find(tx, self, number)?.is_some_and(|(version, _)| version.has_data) {
+        if versions::has_data(tx, self, number)? {
             self.offer_to_bin(tx, removal, Some(number))?;
         }
         versions::erase_data(tx, self, number)
     }
 
-    /// Discards the versions before the key's oldest. Any beyond one batch go with later writes.
+    /// Discards the versions before the key's oldest.
     pub(super) fn push_out(
         &self,
         tx: &Tx<'_>,
         mount: &Mount,
         now: Timestamp,
     ) -> Result<(), StoreError> {
-        self.discard_before(tx, &Removal::at_once(mount, now), self.metadata.oldest_version)
+        Removal::at_once(mount, now).prune(tx, self)
     }
 
-    /// Discards and forgets one batch of the versions before the number `end`.
+    /// Discards and forgets one batch of the versions before the number `end`. True if it was the last.
     pub(super) fn discard_before(
         &self,
         tx: &Tx<'_>,
         removal: &Removal,
         end: i64,
-    ) -> Result<(), StoreError> {
-        versions::batch_before(tx, self, end)?.into_iter().try_for_each(|number| {
+    ) -> Result<bool, StoreError> {
+        Batch::each(versions::batch_before(tx, self, end)?, |number| {
             self.discard_data(tx, removal, number)?;
             versions::forget(tx, self, number)
         })
@@ -210,8 +210,14 @@ impl Kv {
 
 fn make_room_for_version(tx: &Tx<'_>, item: &Item, number: i64) -> Result<Key, Error> {
     let Some(mut key) = Key::with_id(tx, &item.owner_id)? else { return Err(item.orphaned(tx)?) };
+    if versions::any_before_oldest(tx, &key)? {
+        return Err(Error::new(
+            ErrorKind::Conflict,
+            "the key's old versions are still being removed; try again shortly",
+        ));
+    }
     // An import can give a number to other data.
-    if versions::find(tx, &key, number)?.is_some_and(|(version, _)| version.has_data) {
+    if versions::has_data(tx, &key, number)? {
         return Err(name_taken(&format!("{} version {number}", item.name)));
     }
     key.metadata.oldest_version = key.metadata.oldest_version.min(number);

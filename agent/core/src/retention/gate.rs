@@ -4,8 +4,10 @@ use jiff::Timestamp;
 use keyward_store::{StoreError, Tx};
 use serde::Serialize;
 
+use super::LockState;
 use super::rule::Rule;
 use super::{Item, ResourceType, queries};
+use crate::clock_watch;
 use crate::keys::envelope::WrappedKey;
 use crate::tags::Tags;
 
@@ -37,9 +39,12 @@ pub fn retain<C: Serialize>(
     let mut rules = Rule::of_type(tx, thing.resource_type, thing.region)?;
     rules.extend_from_slice(thing.earlier_rules);
     rules.retain(|rule| rule.terms.cover(thing.tags));
+    let has_ended_lock =
+        rules.iter().any(|rule| rule.terms.lock_state(now) == Some(LockState::Unlocked));
+    let confirmed = if has_ended_lock { clock_watch::confirmed_as_stored(tx, now)? } else { now };
     let locked = rules
         .iter()
-        .filter(|rule| rule.terms.are_locked(now))
+        .filter(|rule| rule.terms.are_locked(confirmed))
         .map(|rule| rule.terms.retain_until(now));
     // A promise counts until it has been forgotten, which a clock that is ahead does not bring about.
     let promised = queries::locked_until(tx, thing.owner_id, Timestamp::UNIX_EPOCH)?;

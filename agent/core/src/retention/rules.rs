@@ -130,7 +130,7 @@ impl RecycleBin {
     }
 
     pub async fn lock_rule(&self, rule: OnRule<'_>, lock: Lock) -> Result<Rule, Error> {
-        let now = rule.call().now;
+        let now = rule.call().confirmed_time();
         change(rule, move |tx, rule| {
             rule.terms.lock(lock, now)?;
             Ok(locks::start(tx, rule)?)

@@ -30,6 +30,16 @@ async fn multiply(agent: &Agent, inserts: &'static [&'static str]) {
         .unwrap();
 }
 
+async fn write_many_versions(agent: &Agent, path: &str) {
+    agent.write_kv(path).await;
+    let copy =
+        &["INSERT INTO kv_versions SELECT key_id, $2, created_at, deleted_at, destroyed, sealed
+        FROM kv_versions WHERE number = 1"];
+    multiply(agent, copy).await;
+    let count = "UPDATE kv_keys SET metadata = replace(metadata, 'current_version\":1', 'current_version\":2500')";
+    agent.core.store.write(move |tx| tx.execute(count, &[])).await.unwrap();
+}
+
 /// Only the transaction that takes effect, as if the agent were killed after it.
 async fn begin_removing_mount(agent: &Agent) {
     let now = agent.now();
@@ -96,13 +106,7 @@ async fn a_key_can_be_restored_while_the_rest_of_its_mount_is_being_removed() {
 async fn every_one_of_very_many_versions_passes_the_gate_and_gets_a_later_lock() {
     let agent = start().await;
     let (rule, call) = (Rule::add(&agent, ResourceType::KvSecret, 30, false).await, agent.call());
-    agent.write_kv("long").await;
-    let copy =
-        &["INSERT INTO kv_versions SELECT key_id, $2, created_at, deleted_at, destroyed, sealed
-        FROM kv_versions WHERE number = 1"];
-    multiply(&agent, copy).await;
-    let count = "UPDATE kv_keys SET metadata = replace(metadata, 'current_version\":1', 'current_version\":2500')";
-    agent.core.store.write(move |tx| tx.execute(count, &[])).await.unwrap();
+    write_many_versions(&agent, "long").await;
     agent.kv.delete_key(agent.kv_key(&call, "long").await).await.unwrap();
     assert!(!agent.kv_key(&call, "long").await.has_key());
     agent.run_jobs().await;
@@ -194,4 +198,20 @@ async fn a_purged_ca_loses_its_records_and_then_its_key() {
         assert_eq!(agent.count(select).await, 0);
     }
     assert_eq!(agent.count("SELECT count(*) FROM device_keys WHERE state = 'doomed'").await, 1);
+}
+
+#[tokio::test]
+async fn versions_that_a_lower_limit_pushes_out_are_gone_at_once_and_all_pass_the_gate() {
+    let agent = start().await;
+    let (rule, call) = (Rule::add(&agent, ResourceType::KvSecret, 30, false).await, agent.call());
+    write_many_versions(&agent, "long").await;
+    agent.write_kv("long").await;
+    assert_eq!(rule.delete().await, None);
+    assert!(agent.count("SELECT count(*) FROM kv_versions").await > 1000);
+    let key = agent.kv.metadata(agent.kv_key(&call, "long").await).await.unwrap();
+    assert_eq!(key.unwrap().1.len(), 10);
+    agent.run_jobs().await;
+    assert_eq!(agent.count("SELECT count(*) FROM kv_versions").await, 10);
+    assert_eq!(agent.count("SELECT count(*) FROM bin_kv_versions").await, MANY + 1 - 10);
+    assert_eq!(agent.count("SELECT count(*) FROM kv_keys WHERE pruning IS NOT NULL").await, 0);
 }

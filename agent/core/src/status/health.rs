@@ -138,8 +138,10 @@ impl Services {
         freshness: Freshness,
     ) -> Vec<Condition> {
         let core = &self.core;
+        // This is what notices a lost file, so it comes before the look at the files.
+        let log_health = core.audit.health();
         let mut found = Condition::of_files(&core.data_dir);
-        if let Err(error) = core.audit.health() {
+        if let Err(error) = log_health {
             let kind = if error.is_disk_full { Kind::DiskFull } else { Kind::AuditLogFailing };
             found.push(Condition::new(kind, "audit log", error).stopping_service(true));
         }

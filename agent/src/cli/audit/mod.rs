@@ -99,12 +99,12 @@ async fn verify(arguments: Verify, client: &Client, output: Output) -> anyhow::R
         log["SignedThrough"],
         cell(&log["LastHash"])
     );
-    let earlier = match (log["FirstLine"].as_u64(), log["FollowsLoss"] == true) {
-        (Some(first @ 2..), true) => {
-            format!(". Checking began at line {first}, after an accepted loss")
-        }
-        (Some(first @ 2..), false) => format!(". Checking began at line {first}"),
-        _ => String::new(),
-    };
-    output.line(&log, &(summary + &earlier))
+    let start = log["FirstLine"].as_u64().filter(|first| *first > 1);
+    let lost = log["LostLines"].as_u64().filter(|count| *count > 0);
+    let sentences = [
+        Some(summary),
+        start.map(|first| format!("Checking began at line {first}")),
+        lost.map(|count| format!("It lacks {count} line(s) after an accepted loss")),
+    ];
+    output.line(&log, &Vec::from_iter(sentences.into_iter().flatten()).join(". "))
 }

@@ -16,6 +16,7 @@ use keyward_core::keys::envelope::recovery_coverage;
 use keyward_core::keys::registry;
 use keyward_core::status::conditions::{Condition, Kind};
 use keyward_device::{Driver, pkcs11, tpm};
+use keyward_store::audit;
 use keyward_store::{self, DATABASE_FILE, PostgresSettings, StoreError, Tx};
 use serde_json::{Value, json};
 
@@ -278,11 +279,12 @@ impl Findings {
     }
 
     fn examine_log(&mut self, tx: &Tx<'_>, config: &Config) -> Result<(), StoreError> {
-        let is_missing = config
-            .data_dir
-            .join(keyward_store::audit::FOLDER)
-            .try_exists()
-            .is_ok_and(|exists| !exists);
+        let dir = config.data_dir.join(audit::FOLDER);
+        if audit::ends_in_zeros(&dir).unwrap_or(false) {
+            let message = "it ends in zeros, as after a power cut; the next start cuts them off";
+            self.add_conditions([Condition::new(Kind::AuditLinesLost, "audit log", message)]);
+        }
+        let is_missing = dir.try_exists().is_ok_and(|exists| !exists);
         if is_missing && checkpoints::signed_head(tx)?.is_some() {
             self.add_conditions([Condition::new(
                 Kind::AuditLogFailing,

@@ -168,7 +168,7 @@ fn restore(
 
 fn describe(report: &Report, manifest: &Manifest, config: &Config) -> Vec<String> {
     let mut lines = vec![format!(
-        "Restored the backup of {} into {}.",
+        "Restored the backup of {:.0} into {}.",
         manifest.created_at,
         config.data_dir.display()
     )];
@@ -271,7 +271,7 @@ fn verify_keys_and_log(dir: &Path, secret: Option<&RecoverySecret>) -> anyhow::R
     } else if let Err(error) =
         audit::verify(&log, &Expectations { stored, keys, ..Default::default() })
     {
-        warn(&error.to_string());
+        warn(&format!("the backup's audit log fails verification: {}", error.cause));
     }
     Ok(())
 }

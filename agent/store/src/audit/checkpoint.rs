@@ -19,7 +19,7 @@ pub enum Purpose {
     Checkpoint,
     /// The log's limits have removed the lines up to that one.
     Removal,
-    /// An operator has accepted that lines up to that one are lost.
+    /// An operator has accepted that the lines after the previous one, up to that one, are lost.
     Loss,
 }
 

@@ -23,8 +23,9 @@ pub use chain::Head;
 use crossbeam_channel::Sender;
 use jiff::Timestamp;
 use keyward_base::text::printable_json;
-pub use loss::Loss;
+pub use loss::{Gap, Loss};
 use parking_lot::Mutex;
+pub use recovery::ends_in_zeros;
 pub use segments::{Segments, folder_bytes};
 use serde::Serialize;
 use tokio::sync::oneshot;
@@ -52,9 +53,18 @@ pub struct Entry {
     pub reason: Option<String>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub details: BTreeMap<&'static str, String>,
-    /// It may use the room that is kept for a full disk.
     #[serde(skip)]
-    pub is_essential: bool,
+    pub reserve: Reserve,
+}
+
+/// How much a line may use of the room that is kept for a full disk.
+#[derive(Clone, Copy, Debug, Default)]
+pub enum Reserve {
+    #[default]
+    None,
+    /// For what is asked again and again, and must leave room for the remedy.
+    Half,
+    All,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -142,12 +152,12 @@ impl AuditLog {
         }
         let object = serde_json::to_string(&Timed { time: format_args!("{time:.3}"), entry });
         let object = printable_json(object.map_err(io::Error::from)?);
-        Ok(self.writer.lock().append(object.as_bytes(), entry.is_essential)?)
+        Ok(self.writer.lock().append(object.as_bytes(), entry.reserve)?)
     }
 
     /// Fails if an ordinary line could not be written now.
     pub fn health(&self) -> Result<(), AuditError> {
-        Ok(self.writer.lock().prepare(false)?)
+        Ok(self.writer.lock().health()?)
     }
 
     /// The last line that this agent wrote.

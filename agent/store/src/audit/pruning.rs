@@ -39,22 +39,35 @@ pub fn surplus(
     let mut total: u64 = segments.iter().map(Segment::bytes).sum::<io::Result<_>>()?;
     let mut surplus = None;
     for (segment, next) in segments.iter().zip(segments.iter().skip(1)) {
-        let Some(next) = next.first_line()? else { break };
+        // A file that cannot be read has no age, and goes when one after it does.
+        let first_lines = [segment, next].map(|segment| segment.first_line().ok().flatten());
+        if first_lines[1].is_none() && next.last().is_none() {
+            break;
+        }
         // The next file's first line is younger than all of this one, unless the clock was behind.
-        let youngest = next.time.max(segment.first_line()?.and_then(|line| line.time));
+        let youngest = first_lines.iter().flatten().filter_map(|line| line.time).max();
+        let is_too_large = limits.max_bytes.is_some_and(|bytes| total > bytes);
+        total = total.saturating_sub(segment.bytes()?);
+        let [_, Some(next)] = first_lines else { continue };
         let limit = match limits.max_age.zip(youngest) {
             Some((age, time)) if now.duration_since(time) > age => "max_days",
-            _ if limits.max_bytes.is_some_and(|bytes| total > bytes) => "max_bytes",
+            _ if is_too_large => "max_bytes",
             _ => break,
         };
         // A gap after this file is a loss, which only an operator may accept.
-        let mut through = next.head_before();
-        if segment.last() != Some(through.seq) {
-            through = segment.last_head()?.unwrap_or_else(Head::start);
-        }
-        (surplus, total) = (Some((through, limit)), total.saturating_sub(segment.bytes()?));
+        let through = match segment.last() == Some(next.head_before().seq) {
+            true => Some(next.head_before()),
+            false => segment.last_head().ok().flatten(),
+        };
+        surplus = through.map(|through| (through, limit)).or(surplus);
     }
     Ok(surplus)
+}
+
+/// The line before the first that the log still has.
+pub fn head_before_first(dir: &Path) -> io::Result<Option<Head>> {
+    let Segments(segments) = Segments::open(dir)?;
+    Ok(segments.iter().find_map(|segment| Some(segment.first_line().ok()??.head_before())))
 }
 
 /// Deletes the files that end at or before this line, oldest first.

@@ -135,7 +135,7 @@ async fn a_sync_that_has_failed_is_never_believed_again() {
     let log = log_with(dir.path(), 1).await;
     assert!(log.writer.lock().note_sync(Err(io::Error::other("EIO"))).is_err());
     assert!(log.sync().await.is_err() && log.health().is_err());
-    let essential = Entry { is_essential: true, outcome: Outcome::Success, ..Entry::default() };
+    let essential = Entry { reserve: Reserve::All, outcome: Outcome::Success, ..Entry::default() };
     assert!(log.record(Timestamp::UNIX_EPOCH, &essential).await.is_err());
 }
 
@@ -149,4 +149,16 @@ async fn zeros_at_the_end_are_cut_off_and_noted_however_many() {
         assert_eq!(log_with(dir.path(), 1).await.verify().await.unwrap().seq, 3);
         assert!(Loss::read(dir.path()).unwrap().cause.contains(&format!("{zeros} bytes of zeros")));
     }
+}
+
+#[tokio::test]
+async fn an_unreadable_closed_file_does_not_stop_the_limits() {
+    let dir = tempfile::tempdir().unwrap();
+    long_log(dir.path(), 6000).await.close().await;
+    let limits = pruning::Limits { max_bytes: Some(1), ..Default::default() };
+    let last = || pruning::surplus(dir.path(), &limits, second(0)).unwrap().unwrap().0;
+    let (before, Segments(files)) = (last(), Segments::open(dir.path()).unwrap());
+    assert!(files.len() > 3);
+    fs::write(dir.path().join(segments::closed_name(files[1].last().unwrap())), "").unwrap();
+    assert_eq!(last(), before);
 }

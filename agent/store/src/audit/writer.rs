@@ -12,7 +12,7 @@ use keyward_base::files;
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 
-use super::{Head, recovery, segments};
+use super::{Head, Reserve, recovery, segments};
 
 /// Lines that come faster than this share one look at what the path names.
 const PATH_CHECK_INTERVAL: Duration = Duration::from_millis(1);
@@ -34,6 +34,8 @@ pub struct Writer {
     is_damaged: bool,
     /// The kernel forgets what a failed sync did not write, so a later success would mean nothing.
     sync_failure: Option<String>,
+    /// The length of the last line, if it could not be written.
+    unwritten_bytes: Option<usize>,
     line: Vec<u8>,
 }
 
@@ -51,34 +53,54 @@ impl Writer {
             path_checked_at: None,
             is_damaged: false,
             sync_failure: None,
+            unwritten_bytes: None,
             line: Vec::new(),
         })
     }
 
     /// Appends all of the line or none. Returns whether it is the one that has filled the file.
-    pub fn append(&mut self, object: &[u8], may_use_reserve: bool) -> io::Result<bool> {
-        self.prepare(may_use_reserve)?;
+    pub fn append(&mut self, object: &[u8], reserve: Reserve) -> io::Result<bool> {
+        self.prepare(reserve)?;
         let (mut head, had_room) = (self.head.clone(), self.length < self.file_bytes);
         self.line.clear();
         head.append(object, &mut self.line);
-        if let Err(error) = (&*self.file).write_all(&self.line) {
-            self.is_damaged = true;
-            let _ = self.cut_damage();
-            return Err(error);
-        }
+        self.write_line()?;
         (self.head, self.length) = (head, self.length + self.line.len() as u64);
         Ok(had_room && self.length >= self.file_bytes)
     }
 
-    /// Fails if a line could not be written now.
-    pub fn prepare(&mut self, may_use_reserve: bool) -> io::Result<()> {
+    /// Fails if an ordinary line could not be written now.
+    pub fn health(&mut self) -> io::Result<()> {
+        self.prepare(Reserve::None)?;
+        // An agent that is out of the load balancer gets no call whose line would show a recovery.
+        if let Some(bytes) = self.unwritten_bytes {
+            self.line = vec![b' '; bytes];
+            self.write_line()?;
+            self.is_damaged = true;
+        }
+        self.cut_damage()
+    }
+
+    fn write_line(&mut self) -> io::Result<()> {
+        let outcome = (&*self.file).write_all(&self.line);
+        self.unwritten_bytes = outcome.is_err().then_some(self.line.len());
+        self.is_damaged = outcome.is_err();
+        let _ = self.cut_damage();
+        outcome
+    }
+
+    fn prepare(&mut self, reserve: Reserve) -> io::Result<()> {
         if self.is_closed {
             return Err(io::Error::other("it has been closed"));
         }
         self.check_syncs()?;
         self.cut_damage()?;
         self.follow_path()?;
-        self.fill_reserve().or_else(|error| if may_use_reserve { Ok(()) } else { Err(error) })
+        self.keep_room(RESERVE_BYTES).or_else(|error| match reserve {
+            Reserve::None => Err(error),
+            Reserve::Half => self.keep_room(RESERVE_BYTES / 2),
+            Reserve::All => Ok(()),
+        })
     }
 
     /// The current file, and the last line in it. Every earlier file has been synced.
@@ -102,7 +124,7 @@ impl Writer {
     pub fn rotate(&mut self) -> io::Result<()> {
         self.path_checked_at = None;
         // On a full disk the file stays open, since the reserve is part of it.
-        self.prepare(false)?;
+        self.prepare(Reserve::None)?;
         if self.length > 0 {
             self.note_sync(self.file.sync_data())?;
             files::rename_new(
@@ -120,9 +142,9 @@ impl Writer {
         self.sync_failure.as_ref().map_or(Ok(()), |cause| Err(io::Error::other(cause.clone())))
     }
 
-    fn fill_reserve(&mut self) -> io::Result<()> {
-        if self.length + RESERVE_BYTES > self.allocated {
-            let (start, bytes) = (self.length.cast_signed(), RESERVE_BYTES + ALLOCATION_BYTES);
+    fn keep_room(&mut self, bytes: u64) -> io::Result<()> {
+        if self.length + bytes > self.allocated {
+            let (start, bytes) = (self.length.cast_signed(), bytes + ALLOCATION_BYTES);
             match fallocate(
                 &*self.file,
                 FallocateFlags::FALLOC_FL_KEEP_SIZE,
@@ -166,7 +188,7 @@ impl Writer {
         self.path_checked_at = None;
         self.file = open_for_append(&self.path)?.into();
         (self.length, self.allocated) = (self.file.metadata()?.len(), 0);
-        let _ = self.fill_reserve();
+        let _ = self.keep_room(RESERVE_BYTES);
         Ok(())
     }
 

@@ -14,6 +14,8 @@ CREATE TABLE last_backup (
 
 -- What is too large to delete in one transaction is marked, and then deleted in batches.
 ALTER TABLE kv_mounts ADD COLUMN removal TEXT; -- JSON; `path` is then the id
+ALTER TABLE kv_keys ADD COLUMN pruning TEXT; -- JSON, while it has versions before its oldest
+CREATE INDEX kv_keys_pruning ON kv_keys (id) WHERE pruning IS NOT NULL;
 ALTER TABLE authorities ADD COLUMN is_purged BIGINT NOT NULL DEFAULT 0;
 ALTER TABLE users ADD COLUMN is_deleted BIGINT NOT NULL DEFAULT 0; -- `name` then starts with a space
 CREATE INDEX users_deleted ON users (id) WHERE is_deleted = 1;

@@ -59,7 +59,7 @@ pub fn inspect<T>(
     if let Some(fault) =
         tx.value::<String>("PRAGMA integrity_check(1)", &[])?.filter(|verdict| verdict != "ok")
     {
-        return Err(StoreError::Damaged(fault));
+        return Err(StoreError::Damaged(fault.replace('\n', " ")));
     }
     if let Some(table) = tx.value::<String>("PRAGMA foreign_key_check", &[])? {
         return Err(StoreError::Damaged(format!("a row of {table} refers to one that is missing")));

@@ -6,7 +6,7 @@ mod pages;
 pub mod salvage;
 
 use std::fs::{DirEntry, File};
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
@@ -21,6 +21,9 @@ pub const DATABASE_FILE: &str = "keyward.db";
 /// Holds a backup until all of it is in place.
 pub const RESTORING_FOLDER: &str = "restoring";
 const LOG_FILE: &str = "keyward.db-wal";
+/// Holds, while no agent runs, the room that SQLite's side files need at the next start.
+const RESERVE_FILE: &str = "start.reserve";
+const RESERVE_BYTES: usize = 64 << 10;
 /// Files and folders that have content only once there has been a database.
 const TRACES_OF_USE: [&str; 5] =
     [crate::audit::FOLDER, "buckets", "devices", "dev.json", crate::MOVED_FILE];
@@ -49,6 +52,25 @@ pub fn open(dir: &Path) -> Result<Sqlite, StoreError> {
     migrations::apply(&connection)?;
     connection.commit()?;
     Ok(connection)
+}
+
+/// As [`open`], for an agent that must start on a full disk too.
+pub fn open_with_reserve(dir: &Path) -> Result<Sqlite, StoreError> {
+    let _ = std::fs::remove_file(dir.join(RESERVE_FILE));
+    let is_full = || files::disk_space(dir).is_ok_and(|disk| disk.free < RESERVE_BYTES as u64);
+    open(dir).map_err(|error| match error {
+        StoreError::Failed(cause) if is_full() => {
+            StoreError::Failed(format!("{cause}; the disk is full"))
+        }
+        error => error,
+    })
+}
+
+/// Once the last connection has closed. It takes what room there is.
+pub fn make_reserve(dir: &Path) {
+    // Random, so that a file system cannot compress it away.
+    let filling = keyward_base::random::bytes::<RESERVE_BYTES>();
+    let _ = create_private(&dir.join(RESERVE_FILE)).and_then(|mut file| file.write_all(&filling));
 }
 
 pub fn reader(dir: &Path) -> Result<Sqlite, StoreError> {

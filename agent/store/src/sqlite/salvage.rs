@@ -85,7 +85,11 @@ impl LostRow {
         format!(
             "{}: {known}{}",
             self.table,
-            if self.is_rebuilt { " (rebuilt; check its settings)" } else { "" }
+            match (self.is_rebuilt, &*self.table) {
+                (false, _) => "",
+                (true, "certificates") => " (it stays revoked)",
+                (true, _) => " (rebuilt; check its settings)",
+            }
         )
     }
 
@@ -269,7 +273,7 @@ fn format_of(source: &Sqlite) -> Result<usize, StoreError> {
 fn name_of_parent(target: &Sqlite, row: &LostRow) -> Option<String> {
     let select = r#"SELECT k."table" AS parent, k."from" AS child, c.name
         FROM pragma_foreign_key_list($1) k, pragma_table_info(k."table") c
-        WHERE k."to" = 'id' AND c.name IN ('name', 'path', 'alias', 'id') ORDER BY c.name = 'id'"#;
+        WHERE k."to" = 'id' AND k."table" <> 'data_keys' AND c.name IN ('name', 'path', 'alias', 'id') ORDER BY c.name = 'id'"#;
     let links = Tx::new(target).all(select, &[&row.table], |link| {
         Ok([link.get::<String>("parent")?, link.get("child")?, link.get("name")?])
     });

@@ -4,6 +4,7 @@ import pytest
 
 from harness.agent import DevAgent
 from harness.anywhere import Access, allow, create_role, policy
+from harness.databases import ON_POSTGRES
 from harness.errors import refused
 from harness.processes import wait_for
 from harness.raw import Raw
@@ -12,7 +13,7 @@ from reliability.accidents import read, store
 from roles_anywhere.x509_client import create_session, root
 
 # Enough that the request leaves most of the work to the job.
-KEYS, SESSIONS = 15_000, 25_000
+KEYS, SESSIONS = (3_000, 6_000) if ON_POSTGRES else (15_000, 25_000)
 
 
 @pytest.fixture

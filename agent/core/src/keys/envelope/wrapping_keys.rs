@@ -219,7 +219,7 @@ impl KeyVersion {
         .map(drop)
     }
 
-    pub(super) fn read(tx: &Tx<'_>, row: &Row<'_>) -> Result<Self, StoreError> {
+    pub(crate) fn read(tx: &Tx<'_>, row: &Row<'_>) -> Result<Self, StoreError> {
         Ok(Self {
             key_id: row.get("key_id")?,
             alias: row.get("alias")?,

@@ -92,7 +92,7 @@ impl Key {
         .map(drop)
     }
 
-    fn read(row: &Row<'_>) -> Result<Self, StoreError> {
+    pub fn read(row: &Row<'_>) -> Result<Self, StoreError> {
         Ok(Self {
             id: row.get("id")?,
             mount_id: row.get("mount_id")?,

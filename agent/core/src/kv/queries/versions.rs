@@ -2,19 +2,36 @@ use keyward_store::{Batch, Row, StoreError, Tx};
 
 use crate::kv::key::{Key, Version};
 
+/// Those before the key's oldest are left out, as by [`find`]: they are being removed.
 pub fn all(tx: &Tx<'_>, key: &Key) -> Result<Vec<Version>, StoreError> {
     let select = "SELECT number, created_at, deleted_at, destroyed, length(sealed) AS size
-                  FROM kv_versions WHERE key_id = $1 ORDER BY number";
-    tx.all(select, &[&key.id], read)
+                  FROM kv_versions WHERE key_id = $1 AND number >= $2 ORDER BY number";
+    tx.all(select, &[&key.id, &key.metadata.oldest_version], read)
 }
 
 /// A version with its sealed data, which is empty if it has none.
 pub fn find(tx: &Tx<'_>, key: &Key, number: i64) -> Result<Option<(Version, Vec<u8>)>, StoreError> {
+    if number < key.metadata.oldest_version {
+        return Ok(None);
+    }
     let select =
         "SELECT *, length(sealed) AS size FROM kv_versions WHERE key_id = $1 AND number = $2";
     tx.first(select, &[&key.id, &number], |row| {
         Ok((read(row)?, row.get::<Option<_>>("sealed")?.unwrap_or_default()))
     })
+}
+
+pub fn has_data(tx: &Tx<'_>, key: &Key, number: i64) -> Result<bool, StoreError> {
+    let select =
+        "SELECT 1 FROM kv_versions WHERE key_id = $1 AND number = $2 AND sealed IS NOT NULL";
+    tx.exists(select, &[&key.id, &number])
+}
+
+/// Whether versions that have been pushed out are still stored.
+pub fn any_before_oldest(tx: &Tx<'_>, key: &Key) -> Result<bool, StoreError> {
+    let select = "SELECT 1 FROM kv_versions WHERE key_id = $1 AND number < $2 LIMIT 1";
+    let oldest = key.metadata.oldest_version;
+    Ok(oldest > 1 && tx.exists(select, &[&key.id, &oldest])?)
 }
 
 /// Adds a version or changes its times. Data that it already has stays.
