@@ -12,6 +12,7 @@ use tokio::sync::Notify;
 use crate::audit::refusals::AnonymousRefusals;
 use crate::audit::{Audit, Checkpoints};
 use crate::backup::Backups;
+use crate::backup::values::ValueCheck;
 use crate::ca::Authorities;
 use crate::clock_watch::ClockWatch;
 use crate::directory::Directory;
@@ -31,11 +32,15 @@ use crate::secrets::Secrets;
 use crate::secrets::replication::Replication;
 use crate::secrets::rotation::Rotations;
 use crate::status::{ExpiringCounts, HealthCheck};
-use crate::{Error, ErrorKind, Pending, audit, ca, federation, keys, kv};
+use crate::{Error, ErrorKind, Pending, audit, ca, federation, keys, kv, secrets};
 
 /// Whatever keeps keys in a device. Joining and restoring go through this list.
 pub(crate) static KEY_OWNERS: &[&dyn KeyOwner] =
     &[&ca::retention::CaKeys, &keys::retention::Wrappers];
+
+/// Whatever keeps values that may be longer than a page of the database.
+pub(crate) static VALUE_CHECKS: &[ValueCheck] =
+    &[kv::unreadable_values, secrets::unreadable_values];
 
 /// Whatever is finished in batches.
 pub(crate) static BACKLOGS: &[Backlog] = &[

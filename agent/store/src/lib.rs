@@ -110,7 +110,7 @@ impl Store {
         sqlite::remove_abandoned_snapshots(dir.path());
         Self::start(
             Driver::Sqlite(dir.path().into()),
-            Box::new(sqlite::open_with_reserve(dir.path())?),
+            Box::new(sqlite::open_to_serve(dir.path())?),
             SQLITE_READERS,
         )
     }

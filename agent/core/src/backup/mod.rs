@@ -4,6 +4,7 @@ mod archive;
 pub mod restore;
 mod salvage;
 mod snapshots;
+pub(crate) mod values;
 
 pub use archive::{FOLDERS, Manifest, Writer, copy_directory, unpack};
 pub use salvage::salvage;

@@ -12,7 +12,7 @@ use keyward_device::{Devices, KeyId};
 use keyward_store::audit::{AuditLog, Entry, Head, Outcome};
 use keyward_store::{DataDir, Store, StoreError, Tx, audit};
 
-use super::Manifest;
+use super::{Manifest, values};
 use crate::audit::checkpoints;
 use crate::ca::Overview;
 use crate::keys::envelope::{Envelope, NamedKey, RecoverySecret};
@@ -45,6 +45,8 @@ pub struct Report {
     pub recovered_data_keys: u64,
     pub lost_data_keys: u64,
     pub lost_authorities: Vec<Overview>,
+    /// Looked for only if loss is accepted.
+    pub unreadable_values: Vec<String>,
 }
 
 /// After a failure, it destroys the keys that it has made.
@@ -113,12 +115,19 @@ async fn rekey(restore: &Restore<'_>, store: &Store, devices: &Devices) -> anyho
         "{lost_data_keys} secret(s) or credential(s) have no usable copy under this recovery key; \
          --accept-loss restores the rest"
     );
+    let unreadable_values = match accept_loss {
+        true => {
+            values::find_unreadable(store, &envelope, (restore.progress)("Opening values")).await?
+        }
+        false => Vec::new(),
+    };
     // Nothing that this copy has given up is destroyed: another copy may be using it.
     store.write(registry::forget_unused).await?;
     Ok(Report {
         recovered_data_keys: stranded - lost_data_keys,
         lost_data_keys,
         lost_authorities: authorities,
+        unreadable_values,
     })
 }
 
@@ -199,7 +208,7 @@ async fn record(
             ("backup_time", restore.manifest.created_at.to_string()),
             ("recovered_data_keys", report.recovered_data_keys.to_string()),
             ("lost_data_keys", report.lost_data_keys.to_string()),
-            ("lost_rows", restore.lost_rows.to_string()),
+            ("lost_rows", (restore.lost_rows + report.unreadable_values.len()).to_string()),
             ("lost_authorities", report.lost_authorities.len().to_string()),
         ]
         .into(),

@@ -21,6 +21,7 @@ pub fn salvage(dir: &Path) -> Result<Vec<String>, StoreError> {
 fn rebuild(tx: &Tx<'_>, lost: &mut [LostRow]) -> Result<(), StoreError> {
     for row in lost.iter_mut() {
         row.is_rebuilt = match &*row.table {
+            "audit_keys" => audit_key(tx, row),
             "certificates" => revocation(tx, row),
             "kv_mounts" => mount(tx, row),
             "wrapping_keys" => wrapping_key(tx, row),
@@ -45,6 +46,12 @@ fn rebuild(tx: &Tx<'_>, lost: &mut [LostRow]) -> Result<(), StoreError> {
 }
 
 type Rebuilt = Option<Result<(), StoreError>>;
+
+/// It comes back retired, for the lines that it has signed.
+fn audit_key(tx: &Tx<'_>, row: &LostRow) -> Rebuilt {
+    let insert = "INSERT INTO audit_keys (public_key, created_at) VALUES (unhex($1), $2)";
+    Some(tx.execute(insert, &[&row.get("public_key")?, &Timestamp::now()]).map(drop))
+}
 
 fn mount(tx: &Tx<'_>, row: &LostRow) -> Rebuilt {
     let (id, path) =

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use keyward_base::secret::SecretBytes;
 use keyward_device::DataKey;
+use keyward_store::{StoreError, Tx};
 use serde::{Deserialize, Serialize};
 
 use super::errors::invalid_request;
@@ -98,4 +99,21 @@ impl Sealer {
     pub fn open(&self, number: i64, sealed: &[u8]) -> Result<SecretBytes, Error> {
         Ok(self.data_key.open(&["kv", &self.key_id, &number.to_string()], sealed)?)
     }
+}
+
+pub(crate) fn unreadable_values(
+    tx: &Tx<'_>,
+    data_key_id: &str,
+    data_key: &DataKey,
+) -> Result<Vec<String>, StoreError> {
+    let select = "SELECT k.id, m.path || k.path AS place, v.number, v.sealed
+        FROM kv_keys k JOIN kv_mounts m ON m.id = k.mount_id JOIN kv_versions v ON v.key_id = k.id
+        WHERE k.data_key_id = $1 AND v.sealed IS NOT NULL";
+    let names = tx.all(select, &[&data_key_id], |row| {
+        let sealer = Sealer { key_id: row.get("id")?, data_key: data_key.clone() };
+        let (place, number) = (row.get::<String>("place")?, row.get("number")?);
+        let opened = sealer.open(number, &row.get::<Vec<u8>>("sealed")?);
+        Ok(opened.is_err().then(|| format!("kv_versions: number {number}, of {place:?}")))
+    })?;
+    Ok(names.into_iter().flatten().collect())
 }

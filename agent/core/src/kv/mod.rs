@@ -20,6 +20,7 @@ pub use data::{Found, Patched, Write};
 pub use deletion::VersionChange;
 pub use document::Document;
 use key::Sealer;
+pub(crate) use key::unreadable_values;
 pub use key::{Key, Metadata, Version};
 use keyward_base::named_enum;
 use keyward_store::{Cache, StoreError, Tx};

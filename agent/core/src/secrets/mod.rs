@@ -34,6 +34,7 @@ pub use queries::versions::Version;
 pub use reading::Opened;
 pub use rotation::ScheduleRules;
 pub use secret::Secret;
+pub(crate) use values::unreadable_values;
 pub use values::{MAX_VALUE_BYTES, Value};
 pub use writing::{NewVersion, SecretChanges};
 

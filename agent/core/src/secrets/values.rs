@@ -2,9 +2,10 @@
 
 use jiff::Timestamp;
 use keyward_device::{DataKey, DeviceError};
+use keyward_store::{StoreError, Tx};
 
 use super::errors::{decryption_failure, encryption_failure};
-use super::queries::versions::Version;
+use super::queries::versions::{self, Version};
 use super::{DEFAULT_KEY, Secret, Secrets};
 use crate::Error;
 use crate::call::Resource;
@@ -155,4 +156,20 @@ pub fn chosen_key(kms_key_id: Option<&str>) -> Option<String> {
                 .is_some_and(|alias| alias.trim_start_matches("alias/") == DEFAULT_KEY)
     };
     kms_key_id.filter(|name| !is_default(name)).map(str::to_owned)
+}
+
+pub(crate) fn unreadable_values(
+    tx: &Tx<'_>,
+    data_key_id: &str,
+    key: &DataKey,
+) -> Result<Vec<String>, StoreError> {
+    let select = "SELECT v.*, s.name FROM secrets s JOIN secret_versions v ON v.secret_id = s.id
+        WHERE s.data_key_id = $1";
+    let names = tx.all(select, &[&data_key_id], |row| {
+        let sealer = Sealer { key: key.clone(), secret_id: row.get("secret_id")? };
+        let (name, version) = (row.get::<String>("name")?, versions::read(row)?);
+        let is_lost = sealer.open(&version).is_err();
+        Ok(is_lost.then(|| format!("secret_versions: id {:?}, of {name:?}", version.id)))
+    })?;
+    Ok(names.into_iter().flatten().collect())
 }

@@ -149,6 +149,7 @@ fn restore(
         );
     }
 
+    let lost_rows = [&lost_rows[..], &report.unreadable_values].concat();
     let shown = json!({
         "RecoveredDataKeys": report.recovered_data_keys,
         "LostDataKeys": report.lost_data_keys,

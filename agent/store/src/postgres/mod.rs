@@ -118,7 +118,9 @@ pub fn inspect_shared<T>(
     account: &str,
     work: impl FnOnce(&Tx<'_>, bool) -> Result<T, StoreError>,
 ) -> Result<Option<T>, StoreError> {
-    let connection = Postgres::new(settings.clone(), Membership::default());
+    // Only its own name is given, since the deployment may not be the one that it belongs to.
+    let agent = Membership::read(dir)?.unwrap_or_default().agent;
+    let connection = Postgres::new(settings.clone(), Membership { agent, ..Membership::default() });
     connection.begin_reading()?;
     migrations::check_is_known(&connection)?;
     let (found, tx) = (Deployment::find(&connection)?, Tx::new(&connection));

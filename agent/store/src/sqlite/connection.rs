@@ -1,6 +1,7 @@
 //! The SQLite driver.
 
-use std::path::Path;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use rusqlite::config::DbConfig;
@@ -13,7 +14,11 @@ use crate::{Param, StoreError, Tx, Value};
 const LOCK_WAIT: Duration = Duration::from_secs(2);
 const SCRUB_PATIENCE: Duration = Duration::from_millis(150);
 
-pub struct Sqlite(rusqlite::Connection);
+pub struct Sqlite {
+    inner: rusqlite::Connection,
+    /// The files that a commit goes to, with their inodes.
+    files: Vec<(PathBuf, u64)>,
+}
 
 impl Sqlite {
     pub fn connect(path: &Path) -> Result<Self, StoreError> {
@@ -27,19 +32,27 @@ impl Sqlite {
         connection.set_prepared_statement_cache_capacity(256);
         // Otherwise some statements are planned again for each new parameter.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
-        Ok(Self(connection))
+        Ok(Self { inner: connection, files: Vec::new() })
+    }
+
+    /// SQLite goes on writing to a file that has been removed. From now on such a commit fails.
+    pub fn watch(mut self, files: &[PathBuf]) -> Result<Self, StoreError> {
+        for path in files {
+            self.files.push((path.clone(), path.metadata().map_err(StoreError::failed)?.ino()));
+        }
+        Ok(self)
     }
 
     pub fn interrupt_handle(&self) -> rusqlite::InterruptHandle {
-        self.0.get_interrupt_handle()
+        self.inner.get_interrupt_handle()
     }
 
     pub fn configure(&self, pragmas: &str) -> Result<(), StoreError> {
-        Ok(self.0.execute_batch(pragmas)?)
+        Ok(self.inner.execute_batch(pragmas)?)
     }
 
     fn bind(&self, sql: &str, params: &[&dyn Param]) -> Result<CachedStatement<'_>, StoreError> {
-        let mut statement = self.0.prepare_cached(sql)?;
+        let mut statement = self.inner.prepare_cached(sql)?;
         // SQLite numbers `$2` by where it first appears; PostgreSQL, and so this, by its digits.
         for slot in 1..=statement.parameter_count() {
             let number = statement
@@ -85,7 +98,7 @@ impl Connection for Sqlite {
     }
 
     fn change_schema(&self, script: &str) -> Result<(), StoreError> {
-        Ok(self.0.execute_batch(script)?)
+        Ok(self.inner.execute_batch(script)?)
     }
 
     fn tables(&self) -> Result<Vec<String>, StoreError> {
@@ -102,18 +115,23 @@ impl Connection for Sqlite {
     }
 
     fn commit(&self) -> Result<(), StoreError> {
+        for (path, inode) in &self.files {
+            if !path.metadata().is_ok_and(|file| file.ino() == *inode) {
+                return Err(StoreError::Damaged(format!("{} has been removed", path.display())));
+            }
+        }
         self.control("COMMIT")
     }
 
     fn roll_back(&self) -> Result<(), StoreError> {
-        if self.0.is_autocommit() { Ok(()) } else { self.control("ROLLBACK") }
+        if self.inner.is_autocommit() { Ok(()) } else { self.control("ROLLBACK") }
     }
 
     fn scrub(&self) -> Result<(), StoreError> {
         // Writes wait meanwhile, so a long read such as a backup's must not be waited for.
-        self.0.busy_timeout(SCRUB_PATIENCE)?;
+        self.inner.busy_timeout(SCRUB_PATIENCE)?;
         let blocked = Tx::new(self).value("PRAGMA wal_checkpoint(TRUNCATE)", &[]);
-        self.0.busy_timeout(LOCK_WAIT)?;
+        self.inner.busy_timeout(LOCK_WAIT)?;
         match blocked? {
             Some(0_i64) => Ok(()),
             _ => Err(StoreError::Busy),

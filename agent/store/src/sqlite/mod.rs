@@ -54,16 +54,20 @@ pub fn open(dir: &Path) -> Result<Sqlite, StoreError> {
     Ok(connection)
 }
 
-/// As [`open`], for an agent that must start on a full disk too.
-pub fn open_with_reserve(dir: &Path) -> Result<Sqlite, StoreError> {
+/// As [`open`], for an agent, which must start on a full disk too.
+pub fn open_to_serve(dir: &Path) -> Result<Sqlite, StoreError> {
     let _ = std::fs::remove_file(dir.join(RESERVE_FILE));
     let is_full = || files::disk_space(dir).is_ok_and(|disk| disk.free < RESERVE_BYTES as u64);
-    open(dir).map_err(|error| match error {
-        StoreError::Failed(cause) if is_full() => {
-            StoreError::Failed(format!("{cause}; the disk is full"))
-        }
-        error => error,
-    })
+    open(dir)
+        .and_then(|connection| {
+            connection.watch(&[DATABASE_FILE, LOG_FILE].map(|name| dir.join(name)))
+        })
+        .map_err(|error| match error {
+            StoreError::Failed(cause) if is_full() => {
+                StoreError::Failed(format!("{cause}; the disk is full"))
+            }
+            error => error,
+        })
 }
 
 /// Once the last connection has closed. It takes what room there is.

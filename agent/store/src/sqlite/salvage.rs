@@ -19,7 +19,7 @@ const NAMING_COLUMNS: [&str; 9] =
 /// A row that could not be saved.
 pub struct LostRow {
     pub table: String,
-    /// Its text and numbers, as far as the indexes still have them.
+    /// Its text and numbers, and a public key in hex, as far as the indexes still have them.
     pub columns: BTreeMap<String, String>,
     /// What the row that it belongs to is called.
     pub belongs_to: Option<String>,
@@ -107,6 +107,7 @@ impl LostRow {
             let text = match cells.value(position) {
                 Some(Value::Text(text)) => text.into_owned(),
                 Some(Value::Integer(number)) => number.to_string(),
+                Some(Value::Bytes(bytes)) if column == "public_key" => hex::encode(bytes),
                 _ => continue,
             };
             self.columns.insert(column.clone(), text);

@@ -1,6 +1,7 @@
 """An emptied database, a log that has lost lines, and a disk that fails to sync."""
 
 import os
+import resource
 import shutil
 import signal
 import subprocess
@@ -143,6 +144,31 @@ def test_a_removed_audit_folder_has_a_way_forward(agent, when):
     assert "fails verification" in agent.cli_error("audit", "verify")
     assert "after an accepted loss" in assert_loss_can_be_accepted(agent)
     assert "keyward:AuditLinesLost" in [line["action"] for line in agent.audit_records()]
+
+
+def test_the_lines_before_an_accepted_gap_are_still_verified(agent):
+    write_lines(agent, 40)
+    agent.stop()
+    log = agent.dir / "audit/audit.jsonl"
+    log.write_text("".join(log.read_text().splitlines(keepends=True)[:-10]))
+    assert "It lacks 9 line(s)" in assert_loss_can_be_accepted(agent.start())
+    with log.open("r+b") as file:
+        file.seek(file.read().index(b'"success"') + 1)
+        file.write(b"S")
+    assert "has been changed" in agent.cli_error("audit", "verify")
+
+
+def test_a_log_that_cannot_be_written_is_unhealthy_until_it_can(agent):
+    agent.stop()
+    agent.launcher = ("env", "--ignore-signal=XFSZ", *agent.launcher)
+    assert read(agent.start(), "one") == "value"
+    size, unlimited = (agent.dir / "audit/audit.jsonl").stat().st_size, resource.RLIM_INFINITY
+    resource.prlimit(agent.process.pid, resource.RLIMIT_FSIZE, (size + 10, unlimited))
+    assert attempt_read(agent, "one")[0] == 503
+    assert_reported(agent, "audit_log_failing", serves=False)
+    resource.prlimit(agent.process.pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
+    assert_healthy(agent)
+    agent.cli("audit", "verify")
 
 
 def test_an_audit_folder_that_is_put_back_loses_nothing(scratch, agent):

@@ -213,6 +213,8 @@ def write(name, make):
     kept = ("data", "expected.json", "backup", "recovery.key", "dump.sql")
     with tempfile.TemporaryDirectory(prefix="kw-", dir="/tmp") as folder:
         make(Path(folder))
+        for reserve in Path(folder).glob("*/data/start.reserve"):
+            reserve.unlink()
         with tarfile.open(Path(__file__).with_name("samples") / name, "x:xz") as archive:
             for path in Path(folder).glob("*/*"):
                 if path.name in kept and path.parent.name != "cluster":

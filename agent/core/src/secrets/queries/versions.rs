@@ -145,7 +145,7 @@ pub fn note_access(
     secret.save(tx)
 }
 
-pub(super) fn read(row: &Row<'_>) -> Result<Version, StoreError> {
+pub fn read(row: &Row<'_>) -> Result<Version, StoreError> {
     Ok(Version {
         id: row.get("id")?,
         number: row.get("number")?,
