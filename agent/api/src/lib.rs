@@ -9,6 +9,7 @@ pub mod aws;
 pub mod admin;
 pub mod auth;
 pub mod errors;
+pub mod hosts;
 pub mod metrics;
 pub mod pipeline;
 pub mod private_ca;

@@ -4,6 +4,8 @@ use std::fmt::Write;
 
 use keyward_core::call::Effect;
 
+use crate::hosts::HostRequest;
+use crate::pipeline::FrontEnd;
 use crate::vault::protocol::{PREFIX, Verb};
 use crate::vault::routes::{IN_MOUNT, Route, SYSTEM};
 use crate::{APIS, metrics, public, roles_anywhere, vault};
@@ -32,6 +34,10 @@ fn audited() -> Vec<Row> {
         row(&format!("GET {}", metrics::PATH), metrics::ACTION, Effect::Reads),
         row(&format!("POST {}", vault::LOGIN_PATH), Verb::Write.action(), Effect::Changes),
     ]);
+    rows.extend(
+        HostRequest::ALL
+            .map(|one| row(&format!("Keyward.{}", one.name()), one.action(), Effect::Changes)),
+    );
     rows.extend(SYSTEM.iter().map(vault_row).chain(IN_MOUNT.iter().map(vault_row)));
     rows
 }

@@ -10,13 +10,15 @@ use hyper::{Method, Request, Response, StatusCode};
 use keyward_core::Services;
 
 use crate::aws::{Api, AwsRequest};
+use crate::hosts::HostRequest;
 use crate::metrics::Metrics;
 use crate::pipeline::{Client, Pipeline, Settings};
 use crate::response::plain_text;
 use crate::roles_anywhere::CreateSession;
 use crate::vault::{Login, VaultRequest};
 use crate::{
-    admin, metrics, private_ca, public, recycle_bin, roles_anywhere, secrets_manager, sts, vault,
+    admin, hosts, metrics, private_ca, public, recycle_bin, roles_anywhere, secrets_manager, sts,
+    vault,
 };
 
 /// Every table of operations in AWS's protocols.
@@ -27,6 +29,7 @@ pub static APIS: &[&Api] = &[
     &recycle_bin::API,
     &sts::API,
     &admin::API,
+    &hosts::API,
     &private_ca::EXTRAS,
     &secrets_manager::EXTRAS,
     &recycle_bin::EXTRAS,
@@ -76,6 +79,8 @@ impl Router {
             self.respond_as_vault(&head, body, client).await
         } else if roles_anywhere::SESSIONS.matches(&head).is_some() {
             self.0.serve(CreateSession, &head, body, client).await
+        } else if let Some(request) = HostRequest::of(&head) {
+            self.0.serve(request, &head, body, client).await
         } else if head.method == Method::GET && head.uri.path() == metrics::PATH {
             self.0.serve(Metrics, &head, body, client).await
         } else {

@@ -6,6 +6,7 @@ pub mod clock;
 pub mod files;
 pub mod finding;
 pub mod hardening;
+pub mod invitation;
 pub mod json;
 pub mod metrics;
 mod named_enum;

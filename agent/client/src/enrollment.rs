@@ -1,4 +1,6 @@
-//! The directory that `cert enroll` fills and `cert renew` reads. Nothing in it is a secret.
+//! The directory that `cert enroll` or `host join` fills, and `cert renew` reads.
+//!
+//! Nothing in it is a secret, unless the key is a file.
 
 use std::path::{Path, PathBuf};
 
@@ -19,25 +21,72 @@ pub const RECORD: &str = "enrollment.json";
 pub const CERTIFICATE: &str = "certificate.pem";
 pub const CHAIN: &str = "chain.pem";
 pub const TPM_KEY: &str = "key.tss";
+pub const FILE_KEY: &str = "key.pem";
+/// A host has these two as well. The second is written last, and so shows that it has joined.
+pub const CA_BUNDLE: &str = "ca-bundle.pem";
+pub const AWS_CONFIG: &str = "aws-config";
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "PascalCase")]
 pub struct Enrollment {
     #[serde(skip)]
     pub dir: PathBuf,
-    pub certificate_authority_arn: String,
-    pub template_arn: String,
-    /// As it was typed.
-    pub validity: String,
+    #[serde(flatten)]
+    pub renewal: Renewal,
     pub key: KeyPlace,
+    /// The shell command that follows a renewal.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub exec: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+/// Whom a renewal asks.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(untagged, rename_all_fields = "PascalCase")]
+#[serde(
+    expecting = "it has neither CertificateAuthorityArn, TemplateArn and Validity, nor Agent and PublicKey"
+)]
+pub enum Renewal {
+    /// A CA, with the rights of whoever runs the command.
+    FromCa {
+        certificate_authority_arn: String,
+        template_arn: String,
+        /// As it was typed.
+        validity: String,
+    },
+    /// The agent at this URL, with the certificate alone.
+    AsHost {
+        agent: String,
+        /// In PEM, for a join that has to be finished.
+        public_key: String,
+    },
+}
+
+#[derive(Clone, Serialize, Deserialize)]
 pub enum KeyPlace {
     /// The key's URI.
     Token(String),
     /// The TPM that can load the key file.
     Tpm(String),
+    File,
+}
+
+impl KeyPlace {
+    /// What the helper's `--private-key` takes.
+    pub fn name(&self, dir: &Path) -> String {
+        match self {
+            Self::Token(uri) => uri.clone(),
+            Self::Tpm(_) => dir.join(TPM_KEY).display().to_string(),
+            Self::File => dir.join(FILE_KEY).display().to_string(),
+        }
+    }
+
+    pub fn tpm(&self) -> Option<String> {
+        if let Self::Tpm(device) = self { Some(device.clone()) } else { None }
+    }
+
+    pub fn access(&self) -> Access {
+        Access { tpm: self.tpm(), ..Access::default() }
+    }
 }
 
 impl Enrollment {
@@ -63,19 +112,12 @@ impl Enrollment {
         self.dir.join(name).display().to_string()
     }
 
-    /// What the helper's `--private-key` takes.
     pub fn key_name(&self) -> String {
-        match &self.key {
-            KeyPlace::Token(uri) => uri.clone(),
-            KeyPlace::Tpm(_) => self.path(TPM_KEY),
-        }
+        self.key.name(&self.dir)
     }
 
-    pub fn access(&self) -> Access {
-        Access {
-            tpm: if let KeyPlace::Tpm(device) = &self.key { Some(device.clone()) } else { None },
-            ..Access::default()
-        }
+    pub fn save(&self) -> anyhow::Result<()> {
+        self.write(RECORD, &(serde_json::to_string_pretty(self)? + "\n"), files::PUBLIC_FILE)
     }
 
     /// Signs a request with the key, in the way that the helper will sign.
@@ -97,7 +139,7 @@ impl Enrollment {
                 &extensions,
                 plain_algorithm(public_key.kind(), Hash::Sha256),
             )?,
-            self.access(),
+            self.key.access(),
         );
         let signature = WorkloadKey::named(&self.key_name(), &access)?.sign(
             Hash::Sha256,

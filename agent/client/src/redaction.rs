@@ -55,7 +55,7 @@ pub fn usage_problem(error: &clap::Error) -> String {
 
 fn possible_secrets(arguments: &[String]) -> Vec<&str> {
     static EMBEDDED: LazyLock<Regex> = LazyLock::new(|| {
-        let forms = r"(?i:pin-value|password)=([^&;]+)|://[^/:@]*:(.+)@|((?:kwt|hv[sbr])\.[A-Za-z0-9_-]{16,})";
+        let forms = r"(?i:pin-value|password)=([^&;]+)|://[^/:@]*:(.+)@|((?:kwt|hv[sbr])\.[A-Za-z0-9_-]{16,}|kwi1\.\S+)";
         Regex::new(forms).expect("a valid pattern")
     });
     let (mut secrets, mut previous) = (Vec::new(), "");

@@ -21,6 +21,7 @@ mod clock_watch;
 pub mod directory;
 mod error;
 pub mod federation;
+pub mod hosts;
 pub mod identity;
 pub mod jobs;
 pub mod keys;

@@ -17,6 +17,7 @@ use crate::ca::Authorities;
 use crate::clock_watch::ClockWatch;
 use crate::directory::Directory;
 use crate::federation::Federation;
+use crate::hosts::Hosts;
 use crate::identity::{Authenticator, sessions, tokens, users};
 use crate::jobs::Jobs;
 use crate::jobs::backlog::Backlog;
@@ -32,7 +33,7 @@ use crate::secrets::Secrets;
 use crate::secrets::replication::Replication;
 use crate::secrets::rotation::Rotations;
 use crate::status::{ExpiringCounts, HealthCheck};
-use crate::{Error, ErrorKind, Pending, audit, ca, federation, keys, kv, secrets};
+use crate::{Error, ErrorKind, Pending, audit, ca, federation, hosts, keys, kv, secrets};
 
 /// Whatever keeps keys in a device. Joining and restoring go through this list.
 pub(crate) static KEY_OWNERS: &[&dyn KeyOwner] =
@@ -46,6 +47,7 @@ pub(crate) static VALUE_CHECKS: &[ValueCheck] =
 pub(crate) static BACKLOGS: &[Backlog] = &[
     ca::PURGED,
     federation::SURPLUS_SUBJECTS,
+    hosts::EXPIRED_CHALLENGES,
     kv::removal::PRUNINGS,
     kv::removal::REMOVALS,
     locks::ENDED_LOCKS,
@@ -84,6 +86,7 @@ pub struct Services {
     pub cas: Arc<Authorities>,
     pub directory: Directory,
     pub federation: Federation,
+    pub hosts: Hosts,
     pub keys: Arc<WrappingKeys>,
     pub kv: Arc<Kv>,
     pub secrets: Arc<Secrets>,
@@ -111,6 +114,8 @@ pub struct Options {
     pub key_cache: keys::envelope::CacheSettings,
     pub recovery_key: Option<keys::envelope::RecoveryKey>,
     pub cas: ca::Options,
+    /// The CAs that vouch for the TPMs of hosts.
+    pub manufacturer_roots: Vec<keyward_pki::certificate::Certificate>,
     pub rotations: Rotations,
     pub replication: Replication,
     /// What the audit log calls a failure of the agent's own work.
@@ -168,6 +173,7 @@ impl Services {
                 core.clone(),
                 vec![cas.clone(), keys.clone(), kv.clone(), secrets.clone()],
             ),
+            hosts: Hosts::new(core.clone(), cas.clone(), options.manufacturer_roots),
             cas,
             directory: Directory::new(core.clone()),
             federation: Federation::new(core.clone()),

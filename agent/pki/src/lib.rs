@@ -22,6 +22,7 @@ pub mod serial;
 pub mod signed;
 pub mod syntax;
 pub mod template;
+pub mod tpm;
 pub mod validity;
 
 /// Says what is wrong with an input, in words for the person who supplied it.

@@ -1,18 +1,23 @@
-//! Calls the agent over its socket, as the user who runs the command.
+//! Calls the agent: over its socket as the user who runs the command, or over TLS.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use hyper::Response;
+use hyper::body::Bytes;
+use hyper::http::request::Builder;
 use keyward_api::aws::json_protocol::ErrorBody;
 use keyward_api::aws::{Api, json_protocol};
 use keyward_base::arn::Arn;
 use keyward_client::http::Endpoint;
+use keyward_client::sigv4::Signing;
 use serde_json::Value;
 use tokio::sync::OnceCell;
 
-use super::kv::remote::Remote;
+use super::address::Remote;
+use super::kv::remote::Vault;
 
 /// Long enough to make an RSA key on a slow chip, or to verify a large audit log.
 const TIMEOUT: Duration = Duration::from_secs(900);
@@ -23,55 +28,90 @@ const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 
 const UNREACHABLE: &str =
     "cannot reach the agent (set KEYWARD_SOCKET or --socket if it is elsewhere)";
+const UNREACHABLE_BY_TLS: &str =
+    "cannot reach the agent, or verify it (see --address and --ca-bundle)";
 
 #[derive(Debug, thiserror::Error)]
 #[error(
     "the agent at {0} has not answered for {SILENCE:?}; see `systemctl status keyward` and \
      `journalctl -u keyward`, and run `keyward doctor`"
 )]
-pub struct Silent(PathBuf);
+pub struct Silent(String);
 
 #[derive(Clone)]
 pub struct Client {
     has_answered: Arc<OnceCell<()>>,
-    socket: PathBuf,
+    endpoint: Endpoint,
+    remote: Option<Arc<Remote>>,
     region: Option<String>,
 }
 
 impl Client {
     pub fn new(socket: PathBuf, region: Option<String>) -> Self {
-        Self { has_answered: Arc::default(), socket, region }
+        Self {
+            has_answered: Arc::default(),
+            endpoint: Endpoint::Socket(socket),
+            remote: None,
+            region,
+        }
+    }
+
+    pub fn remote(remote: Remote, region: Option<String>) -> Self {
+        Self {
+            has_answered: Arc::default(),
+            endpoint: remote.endpoint.clone(),
+            remote: Some(remote.into()),
+            region,
+        }
     }
 
     /// A client for the region that `name` is in, if it is an ARN.
     pub fn following(&self, name: &str) -> Self {
-        Self {
-            has_answered: self.has_answered.clone(),
-            socket: self.socket.clone(),
-            region: Arn::parse(name)
-                .map(|arn| arn.region.to_owned())
-                .filter(|region| !region.is_empty())
-                .or_else(|| self.region.clone()),
-        }
+        let region =
+            Arn::parse(name).map(|arn| arn.region.to_owned()).filter(|region| !region.is_empty());
+        Self { region: region.or_else(|| self.region.clone()), ..self.clone() }
     }
 
-    pub fn socket(&self) -> &std::path::Path {
-        &self.socket
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.endpoint
+    }
+
+    /// What verifies the agent, unless the system's roots do or nothing has to.
+    pub fn ca_bundle(&self) -> Option<&Path> {
+        self.remote.as_ref()?.ca_bundle.as_deref()
     }
 
     /// A client of the agent's Vault API.
-    pub async fn vault(&self) -> anyhow::Result<Remote> {
+    pub async fn vault(&self) -> anyhow::Result<Vault> {
         self.has_answered.get_or_try_init(|| self.probe()).await?;
-        Remote::new(&Endpoint::Socket(self.socket.clone()), None, None)
+        Ok(Vault::of_agent(self.clone()))
+    }
+
+    /// Adds the credentials. On the socket, the kernel names the caller.
+    pub fn authenticated(
+        &self,
+        request: Builder,
+        service: &str,
+        body: &str,
+    ) -> anyhow::Result<Builder> {
+        let Some(remote) = &self.remote else { return Ok(request) };
+        let region = self.region.as_ref().unwrap_or(&remote.default_region);
+        let signing =
+            Signing { host: self.endpoint.authority(), region, service, body: body.as_bytes() };
+        remote.credentials.apply(request, &signing)
+    }
+
+    fn unreachable(&self) -> &'static str {
+        if self.remote.is_some() { UNREACHABLE_BY_TLS } else { UNREACHABLE }
     }
 
     /// systemd accepts connections for a service that cannot start, so silence has to be timed.
     async fn probe(&self) -> anyhow::Result<()> {
-        let mut connection = Endpoint::Socket(self.socket.clone()).connection();
+        let mut connection = self.endpoint.connection();
         let probe = connection.send(hyper::Request::get("/v1/sys/init"), "", TIMEOUT);
         match tokio::time::timeout(SILENCE, probe).await {
-            Ok(reply) => reply.map(drop).context(UNREACHABLE),
-            Err(_) => Err(Silent(self.socket.clone()).into()),
+            Ok(reply) => reply.map(drop).context(self.unreachable()),
+            Err(_) => Err(Silent(self.endpoint.to_string()).into()),
         }
     }
 
@@ -85,25 +125,25 @@ impl Client {
         }
     }
 
-    pub async fn call(&self, api: &Api, operation: &str, members: Value) -> anyhow::Result<Value> {
+    pub async fn send(
+        &self,
+        request: Builder,
+        service: &str,
+        body: String,
+    ) -> anyhow::Result<Response<Bytes>> {
         // Before the request, which the agent could otherwise carry out long after this gave up.
         self.has_answered.get_or_try_init(|| self.probe()).await?;
+        let request = self.authenticated(request, service, &body)?;
+        let mut connection = self.endpoint.connection();
+        tokio::select! {
+            sent = connection.send(request, body, TIMEOUT) => sent.context(self.unreachable()),
+            silent = self.watch() => Err(silent),
+        }
+    }
+
+    pub async fn call(&self, api: &Api, operation: &str, members: Value) -> anyhow::Result<Value> {
         let request = json_protocol::request(api.target, operation, self.region.as_deref());
-        let mut connection = Endpoint::Socket(self.socket.clone()).connection();
-        let reply = tokio::select! {
-            sent = connection.send(request, members.to_string(), TIMEOUT) => sent.context(UNREACHABLE)?,
-            silent = self.watch() => return Err(silent),
-        };
-        if !reply.status().is_success() {
-            return Err(ErrorBody::read(&reply).into());
-        }
-        for warning in reply.headers().get_all(keyward_api::pipeline::WARNING_HEADER) {
-            super::output::warn(&format!(
-                "warning: {}",
-                String::from_utf8_lossy(warning.as_bytes())
-            ));
-        }
-        serde_json::from_slice(reply.body()).context("the agent's reply cannot be read")
+        read_reply(&self.send(request, api.service, members.to_string()).await?)
     }
 
     /// Follows `NextToken` to the end, and gathers the member `list` of every page.
@@ -138,6 +178,16 @@ impl Client {
             }
         }
     }
+}
+
+pub fn read_reply(reply: &Response<Bytes>) -> anyhow::Result<Value> {
+    if !reply.status().is_success() {
+        return Err(ErrorBody::read(reply).into());
+    }
+    for warning in reply.headers().get_all(keyward_api::pipeline::WARNING_HEADER) {
+        super::output::warn(&format!("warning: {}", String::from_utf8_lossy(warning.as_bytes())));
+    }
+    serde_json::from_slice(reply.body()).context("the agent's reply cannot be read")
 }
 
 /// A string member of a reply, or nothing.

@@ -1,5 +1,6 @@
-//! The `keyward` command. Those in `ClientCommand` are clients of the socket.
+//! The `keyward` command. Those in `ClientCommand` are clients of the agent.
 
+mod address;
 mod audit;
 mod backup;
 mod bin;
@@ -9,6 +10,7 @@ mod client;
 mod dev;
 mod doctor;
 mod findings;
+mod host;
 mod init;
 mod input;
 mod key;
@@ -20,11 +22,14 @@ mod output;
 mod progress;
 mod restore;
 mod role;
+mod run;
 mod runtime;
 mod secret;
 mod serve;
 mod status;
 mod user;
+mod value;
+mod whoami;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -36,19 +41,8 @@ use output::Output;
 #[derive(Parser)]
 #[command(name = "keyward", version, about)]
 struct Arguments {
-    /// The agent's socket
-    #[arg(
-        long,
-        global = true,
-        env = "KEYWARD_SOCKET",
-        default_value = crate::config::DEFAULT_SOCKET,
-        value_name = "PATH",
-        help_heading = "Global options",
-    )]
-    socket: PathBuf,
-    /// The region to work in [default: the agent's first]
-    #[arg(long, global = true, env = "KEYWARD_REGION", help_heading = "Global options")]
-    region: Option<String>,
+    #[command(flatten)]
+    agent: address::Options,
     /// Print JSON, for scripts
     #[arg(long, global = true, help_heading = "Global options")]
     json: bool,
@@ -72,6 +66,14 @@ enum Command {
     Migrate(migrate::Arguments),
     /// Write man pages and shell completions into a directory
     Manuals { dir: PathBuf },
+    /// Invite, join, list and revoke hosts
+    #[command(subcommand)]
+    Host(host::Command),
+    /// Issue, renew, revoke and list certificates
+    #[command(subcommand)]
+    Cert(cert::Command),
+    /// Start a program with secrets in its environment, or in files in memory
+    Run(run::Arguments),
     #[command(flatten)]
     Client(ClientCommand),
 }
@@ -80,18 +82,17 @@ enum Command {
 enum ClientCommand {
     /// Show the agent at a glance
     Status,
+    /// Show whom the agent takes you for
+    Whoami,
     /// Copy the database, the audit log and the buckets into one file, while serving
     Backup(backup::Arguments),
     /// Create and inspect certificate authorities
     #[command(subcommand)]
     Ca(ca::Command),
-    /// Issue, revoke and list certificates
-    #[command(subcommand)]
-    Cert(cert::Command),
-    /// Read, store and list secrets
+    /// Read, store, list and delete secrets
     #[command(subcommand)]
     Secret(secret::Command),
-    /// Import from Vault or OpenBao
+    /// Read, store and list KV secrets, or import them from Vault or OpenBao
     #[command(subcommand)]
     Kv(kv::Command),
     /// Manage the keys that wrap secrets
@@ -129,13 +130,16 @@ pub fn run() -> ExitCode {
         keyward_base::hardening::protect_memory().and_then(|()| match arguments.command {
             Command::Dev(dev) => dev::run(dev, output),
             Command::Serve(serve) => serve::run(&serve),
-            Command::Init(init) => init::run(&init, &arguments.socket, output),
+            Command::Init(init) => init::run(&init, &arguments.agent.socket, output),
             Command::Doctor(doctor) => doctor::run(&doctor, output),
             Command::Restore(restore) => restore::run(&restore, output),
             Command::Migrate(migrate) => migrate::run(&migrate, output),
             Command::Manuals { dir } => manuals::run(&dir, output),
+            Command::Host(command) => to_end(host::run(command, &arguments.agent, output)),
+            Command::Cert(command) => to_end(cert::run(command, &arguments.agent, output)),
+            Command::Run(program) => run::run(program, &arguments.agent.client()?),
             Command::Client(command) => {
-                run_client(command, &Client::new(arguments.socket, arguments.region), output)
+                to_end(run_client(command, &arguments.agent.client()?, output))
             }
         });
     outcome.unwrap_or_else(|error| {
@@ -144,24 +148,25 @@ pub fn run() -> ExitCode {
     })
 }
 
-fn run_client(command: ClientCommand, client: &Client, output: Output) -> anyhow::Result<ExitCode> {
-    runtime::block_on(async {
-        match command {
-            ClientCommand::Status => status::run(client, output).await,
-            ClientCommand::Backup(arguments) => backup::run(&arguments, client, output).await,
-            ClientCommand::Ca(command) => ca::run(command, client, output).await,
-            ClientCommand::Cert(command) => cert::run(command, client, output).await,
-            ClientCommand::Secret(command) => secret::run(command, client, output).await,
-            ClientCommand::Kv(command) => kv::run(command, client, output).await,
-            ClientCommand::Key(command) => key::run(command, client, output).await,
-            ClientCommand::User(command) => user::run(command, client, output).await,
-            ClientCommand::Role(command) => role::run_role(command, client, output).await,
-            ClientCommand::Policy(command) => role::run_policy(command, client, output).await,
-            ClientCommand::Bin(command) => bin::run(command, client, output).await,
-            ClientCommand::Audit(command) => audit::run(command, client, output).await,
-        }
-    })?;
-    Ok(ExitCode::SUCCESS)
+fn to_end(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<ExitCode> {
+    runtime::block_on(command).map(|()| ExitCode::SUCCESS)
+}
+
+async fn run_client(command: ClientCommand, client: &Client, output: Output) -> anyhow::Result<()> {
+    match command {
+        ClientCommand::Status => status::run(client, output).await,
+        ClientCommand::Backup(arguments) => backup::run(&arguments, client, output).await,
+        ClientCommand::Ca(command) => ca::run(command, client, output).await,
+        ClientCommand::Whoami => whoami::run(client, output).await,
+        ClientCommand::Secret(command) => secret::run(command, client, output).await,
+        ClientCommand::Kv(command) => kv::run(command, client, output).await,
+        ClientCommand::Key(command) => key::run(command, client, output).await,
+        ClientCommand::User(command) => user::run(command, client, output).await,
+        ClientCommand::Role(command) => role::run_role(command, client, output).await,
+        ClientCommand::Policy(command) => role::run_policy(command, client, output).await,
+        ClientCommand::Bin(command) => bin::run(command, client, output).await,
+        ClientCommand::Audit(command) => audit::run(command, client, output).await,
+    }
 }
 
 /// Prints help in full, and a mistake as one line like any other failure.

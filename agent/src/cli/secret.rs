@@ -3,16 +3,14 @@
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
-use anyhow::bail;
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use anyhow::{Context, bail};
 use clap::Subcommand;
 use keyward_api::secrets_manager::API;
 use serde_json::json;
 
 use super::client::{if_found, text};
 use super::output::{cell, time_cell, warn};
-use super::{Client, Output, input};
+use super::{Client, Output, input, value};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -25,9 +23,28 @@ pub enum Command {
         stage: Option<String>,
         #[arg(long, value_name = "ID")]
         version_id: Option<String>,
+        /// Print only this field of a value that is a JSON object
+        #[arg(long, value_name = "NAME")]
+        field: Option<String>,
     },
     /// Store a value, byte for byte, as a new secret or a new version
     Put(Put),
+    /// Delete a secret, which can be restored until its recovery window ends
+    Delete {
+        /// Its name or ARN
+        secret: String,
+        /// The recovery window, from 7 to 30 [default: 30]
+        #[arg(long, value_name = "DAYS")]
+        recovery_days: Option<u32>,
+        /// Delete it at once, unless a rule of the Recycle Bin retains it
+        #[arg(long, conflicts_with = "recovery_days")]
+        force: bool,
+    },
+    /// Undo a deletion within its recovery window
+    Restore {
+        /// Its name or ARN
+        secret: String,
+    },
     /// List the secrets
     List {
         /// Only those whose names start with this
@@ -57,18 +74,36 @@ pub struct Put {
 
 pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
     match command {
-        Command::Get { secret, stage, version_id } => {
+        Command::Get { secret, stage, version_id, field } => {
             let members =
                 json!({"SecretId": secret, "VersionStage": stage, "VersionId": version_id});
             let reply = client.following(&secret).call(&API, "GetSecretValue", members).await?;
-            let mut value = reply["SecretString"].as_str().map_or_else(
-                || STANDARD.decode(text(&reply["SecretBinary"])),
-                |text| Ok(text.into()),
-            )?;
-            if std::io::stdout().is_terminal() && !value.ends_with(b"\n") {
-                value.push(b'\n');
-            }
-            output.print(&reply, || value)
+            let whole = value::of_secret(&reply)?;
+            let Some(field) = field else {
+                return output.print(&reply, || value::for_output(&whole));
+            };
+            let part = value::field(&whole, &field).with_context(|| secret.clone())?;
+            output
+                .print(&json!(String::from_utf8_lossy(part.expose())), || value::for_output(&part))
+        }
+        Command::Delete { secret, recovery_days, force } => {
+            let members = json!({"SecretId": secret, "RecoveryWindowInDays": recovery_days, "ForceDeleteWithoutRecovery": force.then_some(true)});
+            let reply = client.following(&secret).call(&API, "DeleteSecret", members).await?;
+            let outlook = format!(
+                "; `keyward secret restore` undoes that until {}",
+                time_cell(&reply["DeletionDate"])
+            );
+            output.line(
+                &reply,
+                &format!("Deleted {}{}", text(&reply["Name"]), if force { "" } else { &outlook }),
+            )
+        }
+        Command::Restore { secret } => {
+            let reply = client
+                .following(&secret)
+                .call(&API, "RestoreSecret", json!({"SecretId": secret}))
+                .await?;
+            output.line(&reply, &format!("Restored {}", text(&reply["Name"])))
         }
         Command::Put(arguments) => put(arguments, client, output).await,
         Command::List { prefix, deleted } => {

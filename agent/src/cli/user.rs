@@ -29,6 +29,8 @@ pub enum Command {
         #[arg(long = "tag", value_name = "KEY=VALUE", value_parser = input::tag)]
         tags: Vec<Value>,
     },
+    /// Change a user's policy, Unix identity or tags; its credentials stay
+    Update(Update),
     /// List the users
     List,
     /// Show a user with its policy and the ids of its credentials
@@ -63,6 +65,33 @@ pub enum Command {
     },
 }
 
+#[derive(clap::Args)]
+#[group(required = true, multiple = true, args = ["policy", "unix_user", "unix_group", "no_unix_user", "no_unix_group", "tags", "untag"])]
+pub struct Update {
+    name: String,
+    /// An IAM policy document in place of the present one, or - for standard input
+    #[arg(long, value_name = "FILE")]
+    policy: Option<PathBuf>,
+    /// Processes of this Unix user (a name or uid) act as the user on the socket
+    #[arg(long, value_name = "USER", value_parser = uid)]
+    unix_user: Option<u32>,
+    /// Processes in this Unix group (a name or gid) act as the user on the socket
+    #[arg(long, value_name = "GROUP", value_parser = gid)]
+    unix_group: Option<u32>,
+    /// No Unix user acts as the user any more
+    #[arg(long, conflicts_with = "unix_user")]
+    no_unix_user: bool,
+    /// No Unix group acts as the user any more
+    #[arg(long, conflicts_with = "unix_group")]
+    no_unix_group: bool,
+    /// Add or replace a tag
+    #[arg(long = "tag", value_name = "KEY=VALUE", value_parser = input::tag)]
+    tags: Vec<Value>,
+    /// Remove a tag
+    #[arg(long, value_name = "KEY")]
+    untag: Vec<String>,
+}
+
 pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
     let call = async |operation, name: &str, mut members: Value| {
         members["UserName"] = name.into();
@@ -83,6 +112,21 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             )
             .await?;
             output.line(&user, text(&user["Arn"]))
+        }
+        Command::Update(update) => {
+            let members = json!({
+                "Policy": update.policy.as_deref().map(input::read_text).transpose()?,
+                "UnixUid": update.unix_user,
+                "UnixGid": update.unix_group,
+                "RemoveUnixUid": update.no_unix_user,
+                "RemoveUnixGid": update.no_unix_group,
+                "Tags": update.tags,
+                "RemoveTags": update.untag,
+            });
+            output.line(
+                &call("UpdateUser", &update.name, members).await?,
+                &format!("Updated {}", update.name),
+            )
         }
         Command::List => {
             let users = client.call_all(&API, "ListUsers", json!({}), "Users").await?;

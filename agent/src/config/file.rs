@@ -11,6 +11,7 @@ use toml::Spanned;
 
 use super::devices::{DeviceTable, file_name};
 use super::functions::FunctionTable;
+use super::hosts::HostsTable;
 use super::listeners::ListenTable;
 use super::peers::PeerTable;
 use super::source::{ConfigError, Source};
@@ -44,6 +45,8 @@ pub struct File {
     peers: BTreeMap<String, Spanned<PeerTable>>,
     #[serde(default)]
     vault: VaultTable,
+    #[serde(default)]
+    hosts: HostsTable,
 }
 
 #[derive(Default, Deserialize)]
@@ -127,6 +130,7 @@ pub fn interpret(source: &Source) -> Result<Config, ConfigError> {
         rotation_functions: functions.collect::<Result<_, ConfigError>>()?,
         peers: peers.collect::<Result<_, ConfigError>>()?,
         iam_server_id: file.vault.iam_server_id(source)?,
+        manufacturer_roots: file.hosts.manufacturer_roots(source)?,
         account,
         regions,
         listen,

@@ -3,12 +3,14 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use keyward_base::invitation::checked_url;
 use keyward_core::ca::authority_id;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::hosts::certificates;
 use super::source::{ConfigError, Source};
-use super::{CertificateSource, DEFAULT_SOCKET, Listen};
+use super::{CertificateSource, DEFAULT_SOCKET, ForHosts, Listen};
 
 const DEFAULT_CERTIFICATE_DAYS: u32 = 7;
 
@@ -31,6 +33,8 @@ struct TlsTable {
     ca: Option<Spanned<String>>,
     names: Option<Spanned<Vec<String>>>,
     days: Option<Spanned<u32>>,
+    url: Option<Spanned<String>>,
+    trust_file: Option<Spanned<PathBuf>>,
 }
 
 impl ListenTable {
@@ -52,6 +56,12 @@ impl ListenTable {
                 .map(|tls| source.check("listen.tls.address", &tls.address, |text| address(text)))
                 .transpose()?,
             tls_certificate: self.tls.as_ref().map(|tls| tls.certificate(source)).transpose()?,
+            for_hosts: self
+                .tls
+                .as_ref()
+                .map(|tls| tls.for_hosts(source))
+                .transpose()?
+                .unwrap_or_default(),
             public: source.optional("listen.public", &self.public, |text| address(text))?,
             public_url: source
                 .optional("listen.public_url", &self.public_url, |text| public_url(text))?,
@@ -60,6 +70,15 @@ impl ListenTable {
 }
 
 impl TlsTable {
+    fn for_hosts(&self, source: &Source) -> Result<ForHosts, ConfigError> {
+        Ok(ForHosts {
+            url: source.optional("listen.tls.url", &self.url, |text| checked_url(text))?,
+            roots: source.optional("listen.tls.trust_file", &self.trust_file, |path| {
+                certificates(&source.resolve(path))
+            })?,
+        })
+    }
+
     fn certificate(&self, source: &Source) -> Result<CertificateSource, ConfigError> {
         match (&self.certificate_file, &self.key_file, &self.ca, &self.names) {
             (Some(certificate), Some(key), None, None) if self.days.is_none() => {
@@ -69,10 +88,11 @@ impl TlsTable {
                 })
             }
             (None, None, Some(ca), Some(names)) => Ok(CertificateSource::Authority {
-                arn: source.check("listen.tls.ca", ca, |arn| {
-                    authority_id(arn)
-                        .map(|_| arn.clone())
-                        .map_err(|_| "must be the ARN of one of this agent's CAs")
+                ca: source.check("listen.tls.ca", ca, |ca| {
+                    match ca.is_empty() || (ca.starts_with("arn:") && authority_id(ca).is_err()) {
+                        true => Err("must be the name, id or ARN of one of this agent's CAs"),
+                        false => Ok(ca.clone()),
+                    }
                 })?,
                 names: source.check("listen.tls.names", names, |names| server_names(names))?,
                 days: source
@@ -105,7 +125,7 @@ fn public_url(text: &str) -> Result<String, &'static str> {
     Ok(text.trim_end_matches('/').to_owned())
 }
 
-fn server_names(names: &[String]) -> Result<Vec<String>, &'static str> {
+pub fn server_names(names: &[String]) -> Result<Vec<String>, &'static str> {
     let is_name = |name: &String| {
         rustls::pki_types::ServerName::try_from(name.strip_prefix("*.").unwrap_or(name)).is_ok()
     };

@@ -4,6 +4,7 @@ mod database;
 mod devices;
 mod file;
 mod functions;
+mod hosts;
 mod listeners;
 mod peers;
 mod source;
@@ -21,7 +22,9 @@ use keyward_core::ca::SecurityStandard;
 use keyward_core::keys::envelope::{CacheSettings, RecoveryKey};
 use keyward_core::secrets::rotation::Function;
 use keyward_device::{Device, DeviceSettings, Devices, Driver};
+use keyward_pki::certificate::Certificate;
 use keyward_store::PostgresSettings;
+pub use listeners::server_names;
 pub use peers::Peer;
 pub use source::ConfigError;
 pub use vault::iam_server_id;
@@ -49,6 +52,8 @@ pub struct Config {
     pub peers: BTreeMap<String, Peer>,
     /// What every Vault login must sign as its `X-Vault-AWS-IAM-Server-ID`.
     pub iam_server_id: Option<String>,
+    /// The CAs that vouch for the TPMs of hosts.
+    pub manufacturer_roots: Vec<Certificate>,
 }
 
 impl Config {
@@ -94,8 +99,16 @@ pub struct Listen {
     pub plain: Option<SocketAddr>,
     pub tls: Option<SocketAddr>,
     pub tls_certificate: Option<CertificateSource>,
+    pub for_hosts: ForHosts,
     pub public: Option<SocketAddr>,
     pub public_url: Option<String>,
+}
+
+/// What hosts are told of the TLS listener, in place of what follows from its certificate.
+#[derive(Clone, Default)]
+pub struct ForHosts {
+    pub url: Option<String>,
+    pub roots: Option<Vec<Certificate>>,
 }
 
 #[derive(Clone, Debug)]
@@ -104,9 +117,9 @@ pub enum CertificateSource {
         certificate: PathBuf,
         key: PathBuf,
     },
-    /// One of the agent's CAs, by ARN.
+    /// One of the agent's CAs, by name, id or ARN.
     Authority {
-        arn: String,
+        ca: String,
         names: Vec<String>,
         days: i64,
     },

@@ -1,5 +1,6 @@
 //! Starts and stops the agent: its devices, store and services, and the listeners in front of them.
 
+mod announcement;
 mod body;
 mod connection;
 mod connection_limit;
@@ -15,6 +16,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use announcement::Announcer;
 use anyhow::Context;
 use keyward_base::clock::SharedClock;
 use keyward_core::audit::checkpoints;
@@ -30,7 +32,7 @@ pub use listeners::Listeners;
 pub use requests::Server;
 pub use sockets::Sockets;
 
-use crate::config::{CertificateSource, Config};
+use crate::config::{CertificateSource, Config, ForHosts};
 
 /// Long enough for a PKCS#11 module to be started again.
 const SECOND_LOOK_AFTER: Duration = Duration::from_millis(2500);
@@ -43,6 +45,7 @@ pub struct Agent {
     server: Arc<Server>,
     services: Arc<Services>,
     tls: Arc<tls::CurrentCertificate>,
+    for_hosts: ForHosts,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -88,7 +91,11 @@ impl Agent {
 
     /// Gives the TLS listener its certificate, and keeps that current.
     pub async fn keep_certificate(&self, source: CertificateSource) -> anyhow::Result<()> {
-        tls::keep_certificate(source, self.tls.clone(), &self.services).await
+        let announcer = Announcer {
+            given: self.for_hosts.clone(),
+            port: self.addresses.tls.map_or(443, |address| address.port()),
+        };
+        tls::keep_certificate(source, announcer, self.tls.clone(), &self.services).await
     }
 
     /// Stops accepting, lets the requests under way finish, and closes everything in order.
@@ -158,7 +165,13 @@ impl Agent {
         services.prepare_audit_key().await;
 
         let server = Arc::new(Server::new(&services, config));
-        let agent = Self { addresses, server, services, tls: Arc::default() };
+        let agent = Self {
+            addresses,
+            server,
+            services,
+            tls: Arc::default(),
+            for_hosts: config.listen.for_hosts.clone(),
+        };
         if let Some(source) = &config.listen.tls_certificate {
             agent.keep_certificate(source.clone()).await?;
         }
@@ -201,6 +214,7 @@ fn options(config: &Config, addresses: Addresses) -> Options {
         largest_body: config.limits.body_bytes,
         key_cache: config.key_cache,
         recovery_key: config.recovery_key.clone(),
+        manufacturer_roots: config.manufacturer_roots.clone(),
         error_code: keyward_api::errors::code,
         cas: ca_options(config, addresses),
         rotations: Rotations::new(config.rotation_functions.clone(), endpoint),

@@ -25,6 +25,7 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
 
+use super::announcement::Announcer;
 use crate::config::CertificateSource;
 
 const MAX_FILE_BYTES: usize = 1 << 20;
@@ -49,11 +50,17 @@ pub fn acceptor(current: Arc<CurrentCertificate>) -> anyhow::Result<TlsAcceptor>
 
 pub async fn keep_certificate(
     source: CertificateSource,
+    announcer: Announcer,
     current: Arc<CurrentCertificate>,
     services: &Arc<Services>,
 ) -> anyhow::Result<()> {
-    let keeper =
-        Arc::new(Keeper { source, current, services: services.clone(), issued: Mutex::default() });
+    let keeper = Arc::new(Keeper {
+        source,
+        announcer,
+        current,
+        services: services.clone(),
+        issued: Mutex::default(),
+    });
     match (keeper.refresh().await, &keeper.source) {
         (Err(error), CertificateSource::Files { .. }) => return Err(error),
         // The CA may need attention that only a running agent can give. The job reports it.
@@ -67,7 +74,13 @@ pub async fn keep_certificate(
     Ok(())
 }
 
+/// No failure of the job, which would be tried again only after a pause.
+#[derive(Debug, thiserror::Error)]
+#[error("it waits for a CA named {0:?}; make one with `keyward ca create`")]
+struct Awaited(String);
+
 struct Keeper {
+    announcer: Announcer,
     source: CertificateSource,
     current: Arc<CurrentCertificate>,
     services: Arc<Services>,
@@ -91,7 +104,7 @@ impl Keeper {
             Ok(()) => fault,
         });
         self.services.set_tls_fault(fault);
-        outcome
+        outcome.or_else(|error| if error.is::<Awaited>() { Ok(()) } else { Err(error) })
     }
 
     fn fault(&self) -> Option<String> {
@@ -127,12 +140,13 @@ impl Keeper {
             CertificateSource::Authority { .. } if self.is_fresh().await? => {
                 return Ok(());
             }
-            CertificateSource::Authority { arn, names, days } => {
-                self.issue(arn, names, *days).await?
+            CertificateSource::Authority { ca, names, days } => {
+                self.issue(ca, names, *days).await?
             }
         };
         let certified = CertifiedKey::from_der(chain, key, &default_provider())
             .context("the TLS key does not fit its certificate")?;
+        self.services.hosts.set_listener(self.announcer.describe(&certified.cert));
         *self.current.0.lock() = Some(Arc::new(certified));
         Ok(())
     }
@@ -140,7 +154,7 @@ impl Keeper {
     /// The key is new each time, and is only ever in memory.
     async fn issue(
         &self,
-        arn: &str,
+        ca: &str,
         names: &[String],
         days: i64,
     ) -> anyhow::Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
@@ -151,8 +165,9 @@ impl Keeper {
         };
         let names: Vec<_> = names.iter().map(name).collect();
         let issued =
-            self.services.cas.issue_to_agent(arn, public_key, &names, clock::days(days)).await;
-        let issued = issued.map_err(|error| anyhow!("{arn}: {}", error.reason()))?;
+            self.services.cas.issue_to_agent(ca, public_key, names, clock::days(days)).await;
+        let issued = issued.map_err(|error| anyhow!("{ca}: {}", error.reason()))?;
+        let issued = issued.ok_or_else(|| Awaited(ca.to_owned()))?;
 
         let (now, not_after) = (issued.record.issued_at, issued.record.validity.not_after);
         *self.issued.lock() = Some(Issued {

@@ -15,6 +15,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("migrations/009_several_agents.sql"),
     include_str!("migrations/010_certificate_order.sql"),
     include_str!("migrations/011_housekeeping.sql"),
+    include_str!("migrations/012_hosts.sql"),
 ];
 
 pub const CURRENT: usize = MIGRATIONS.len();

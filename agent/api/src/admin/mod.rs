@@ -22,6 +22,7 @@ const KEYS: Codes = &[VALIDATION[0], (AlreadyExists, "AlreadyExistsException")];
 
 pub static API: Api = Api::own(operations! {
     CreateUser: Changes, IDENTITIES, users::create_user;
+    UpdateUser: Changes, IDENTITIES, users::update_user;
     GetUser: Reads, IDENTITIES, users::get_user;
     ListUsers: Reads, IDENTITIES, users::list_users;
     DeleteUser: Changes, IDENTITIES, users::delete_user;

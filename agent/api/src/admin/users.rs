@@ -2,7 +2,7 @@
 
 use keyward_base::bounded::SecretText;
 use keyward_core::call::{Call, Resource};
-use keyward_core::directory::NewUser;
+use keyward_core::directory::{NewUser, UserChanges};
 use keyward_core::identity::users::User;
 use keyward_core::identity::{credentials, users};
 use keyward_core::{Error, Services, tags};
@@ -24,6 +24,27 @@ pub async fn create_user(
     };
     let allowed = services.directory.authorize_new_user(call, new).await?;
     Ok(describe(call, services.directory.create_user(allowed).await?))
+}
+
+pub async fn update_user(
+    services: &Services,
+    call: &Call,
+    request: wire::UpdateUser,
+) -> Result<Empty, Error> {
+    let mapping = |id: Option<u32>, is_removed| match (id, is_removed == Some(true)) {
+        (Some(_), true) => Err(Error::invalid("a Unix id cannot be both set and removed")),
+        (id, is_removed) => Ok((is_removed || id.is_some()).then_some(id)),
+    };
+    let changes = UserChanges {
+        policy: request.policy,
+        unix_uid: mapping(request.unix_uid, request.remove_unix_uid)?,
+        unix_gid: mapping(request.unix_gid, request.remove_unix_gid)?,
+        added_tags: tags::from_list(&request.tags.unwrap_or_default()).map_err(Error::invalid)?,
+        removed_tags: request.remove_tags.map(|keys| keys.convert()).unwrap_or_default(),
+    };
+    let allowed =
+        services.directory.authorize_user_update(call, &request.user_name, changes).await?;
+    services.directory.update_user(allowed).await.map(|()| Empty {})
 }
 
 pub async fn get_user(

@@ -1,6 +1,6 @@
 //! The requests and replies of Keyward's own operations.
 
-use keyward_base::bounded::{Number, SecretText, Text};
+use keyward_base::bounded::{List, Number, SecretText, Text};
 use keyward_core::Error;
 use keyward_core::identity::credentials::CredentialKind;
 use keyward_core::keys::WrapMethod;
@@ -18,6 +18,17 @@ requests! {
         pub unix_uid: Option<u32>,
         pub unix_gid: Option<u32>,
         pub tags: Option<Vec<Tag>>,
+    }
+
+    pub struct UpdateUser {
+        pub user_name: Text<1, 64>,
+        pub policy: Option<String>,
+        pub unix_uid: Option<u32>,
+        pub unix_gid: Option<u32>,
+        pub remove_unix_uid: Option<bool>,
+        pub remove_unix_gid: Option<bool>,
+        pub tags: Option<Vec<Tag>>,
+        pub remove_tags: Option<List<Text<1, 128>, 0, 50>>,
     }
 
     pub struct NamedUser {

@@ -15,4 +15,4 @@ pub mod query_protocol;
 pub mod rest_protocol;
 
 pub use front_end::AwsRequest;
-pub use operation::{Api, Codes, Failure, Operation, VALIDATION};
+pub use operation::{Api, Codes, Failure, OWN_SERVICE, Operation, VALIDATION};

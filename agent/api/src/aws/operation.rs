@@ -12,6 +12,9 @@ pub type Codes = &'static [(ErrorKind, &'static str)];
 
 pub const VALIDATION: Codes = &[(ErrorKind::Invalid, "ValidationException")];
 
+/// What signatures call Keyward's own API.
+pub const OWN_SERVICE: &str = "keyward";
+
 pub struct Api {
     /// What `X-Amz-Target` has before the dot. Empty if the API has another protocol.
     pub target: &'static str,
@@ -41,7 +44,7 @@ pub struct Failure {
 impl Api {
     /// A part of Keyward's own API, which the commands use.
     pub const fn own(operations: &'static [Operation]) -> Self {
-        Self { target: "Keyward", service: "keyward", operations }
+        Self { target: "Keyward", service: OWN_SERVICE, operations }
     }
 
     pub fn operation(&self, name: &str) -> Option<&'static Operation> {

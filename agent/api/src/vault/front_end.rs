@@ -12,12 +12,13 @@ use super::protocol::{Reply, Request, Verb};
 use super::{protocol, routes};
 use crate::auth;
 use crate::auth::Credential;
+use crate::aws::OWN_SERVICE;
 use crate::pipeline::{Admission, Arrival, FrontEnd};
 
 pub struct VaultRequest<'a>(pub &'a Parts);
 
 impl FrontEnd for VaultRequest<'_> {
-    /// A process on the socket needs no token.
+    /// A process on the socket needs no token, nor does one that signs.
     type Proof = Option<PresentedToken>;
     type Reply = Reply;
 
@@ -33,7 +34,10 @@ impl FrontEnd for VaultRequest<'_> {
         let (caller, token) = match auth::authenticate(arrival).await? {
             (caller, Credential::Token(token)) => (caller, Some(token)),
             (caller, Credential::Peer) => (caller, None),
-            // A signature is scoped to an AWS service, which this is not.
+            // As the commands sign. One for an AWS service was meant for something else.
+            (caller, Credential::Signature(_, scope)) if scope.service == OWN_SERVICE => {
+                (caller, None)
+            }
             (caller, Credential::Signature(..)) => {
                 let refusal = Error::denied("the Vault API takes a token, not a signature");
                 return Ok(Admission::refused(caller, refusal));

@@ -107,6 +107,9 @@ pub struct SessionFlags {
     /// An https://, http:// or unix:// URL [default: AWS_ENDPOINT_URL, or AWS's own]
     #[arg(long, value_name = "URL")]
     pub endpoint: Option<String>,
+    /// The certificates that verify the server [default: AWS_CA_BUNDLE, or the system's]
+    #[arg(long, value_name = "FILE")]
+    pub ca_bundle: Option<PathBuf>,
     /// Do not verify the server's certificate
     #[arg(long, action = ArgAction::Set, default_value_t, switch = true)]
     pub no_verify_ssl: bool,

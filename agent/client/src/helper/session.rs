@@ -5,20 +5,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use hyper::http::request::Builder;
 use hyper::{Request, Response, StatusCode};
 use jiff::Timestamp;
 use keyward_base::arn;
 use keyward_base::arn::Arn;
-use keyward_base::sigv4::{CERTIFICATE_HEADER, CHAIN_HEADER, DATE_FORMAT, ENCODED};
+use keyward_base::sigv4::ENCODED;
 use keyward_device::workload;
 use keyward_device::workload::Access;
 use keyward_pki::algorithm::Hash;
 use keyward_pki::certificate::Certificate;
-use keyward_pki::public_key::KeyKind;
 use percent_encoding::utf8_percent_encode;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -27,6 +24,7 @@ use super::flags::SessionFlags;
 use super::identity::Identity;
 use super::log;
 use crate::http::{Endpoint, Trust};
+use crate::sigv4::Signing;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const RETRY_WAITS: [Duration; 2] = [Duration::from_millis(200), Duration::from_millis(800)];
@@ -109,7 +107,7 @@ impl Requester {
             .nth(2)
             .filter(|_| !url.starts_with("unix://"))
             .map_or(url.len(), |(index, _)| index);
-        let bundle = variable("AWS_CA_BUNDLE").map(PathBuf::from);
+        let bundle = flags.ca_bundle.clone().or(variable("AWS_CA_BUNDLE").map(PathBuf::from));
         let trust = if flags.no_verify_ssl { Trust::Anyone } else { bundle.as_deref().into() };
         let endpoint =
             Endpoint::parse(&url[..path_start], trust).context("the endpoint")?.through_any_proxy();
@@ -194,7 +192,7 @@ impl Requester {
         if let Some(name) = flags.role_session_name.as_deref().filter(|name| !name.is_empty()) {
             body["roleSessionName"] = name.into();
         }
-        let (body, time) = (body.to_string(), Timestamp::now().strftime(DATE_FORMAT).to_string());
+        let body = body.to_string();
         let parameters = [
             ("profileArn", &flags.profile_arn),
             ("roleArn", &flags.role_arn),
@@ -203,56 +201,23 @@ impl Requester {
         let query = parameters
             .map(|(name, arn)| format!("{name}={}", utf8_percent_encode(arn, ENCODED)))
             .join("&");
-        let encoded = |certificate: &Certificate| STANDARD.encode(certificate.as_der());
-        let mut headers = vec![
-            ("content-type", "application/json".to_owned()),
-            ("host", self.endpoint.authority().to_owned()),
-            ("x-amz-date", time.clone()),
-            (CERTIFICATE_HEADER, encoded(&certificate)),
-        ];
-        headers.extend(
-            (!chain.is_empty())
-                .then(|| (CHAIN_HEADER, chain.iter().map(encoded).collect::<Vec<_>>().join(","))),
-        );
-
-        let hash = |text: &str| hex::encode(Hash::Sha256.digest(text.as_bytes()));
-        let lines: String =
-            headers.iter().map(|(name, value)| format!("{name}:{value}\n")).collect();
-        let names = headers.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(";");
-        let algorithm = if certificate.public_key.kind() == KeyKind::Rsa {
-            "AWS4-X509-RSA-SHA256"
-        } else {
-            "AWS4-X509-ECDSA-SHA256"
+        let signing = Signing {
+            host: self.endpoint.authority(),
+            region: &self.region,
+            service: "rolesanywhere",
+            body: body.as_bytes(),
         };
-        let scope = format!("{}/{}/rolesanywhere/aws4_request", &time[..8], self.region);
-        let to_sign = format!(
-            "{algorithm}\n{time}\n{scope}\n{}",
-            hash(&format!("POST\n/sessions\n{query}\n{lines}\n{names}\n{}", hash(&body)))
-        );
-        let signature = hex::encode(key.sign(
-            Hash::Sha256,
-            to_sign.as_bytes(),
-            Some(&certificate.public_key),
-            &self.access,
-        )?);
-
-        headers.retain(|(name, _)| *name != "host");
-        headers.push((
-            "authorization",
-            format!(
-                "{algorithm} Credential={}/{scope}, SignedHeaders={names}, Signature={signature}",
-                certificate.serial_number()
-            ),
-        ));
-        headers.push((
-            "user-agent",
-            concat!("CredHelper/", env!("CARGO_PKG_VERSION"), " (keyward; linux)").into(),
-        ));
-        let request = Request::post(format!("{}/sessions?{query}", self.prefix));
-        Ok((
-            headers.into_iter().fold(request, |request, (name, value)| request.header(name, value)),
-            body,
-        ))
+        let request =
+            Request::post(format!("/sessions?{query}")).header("content-type", "application/json");
+        // A proxy that serves the API under a prefix takes that off again.
+        let request = signing
+            .with_certificate(request, &certificate, &chain, &key, &self.access)?
+            .uri(format!("{}/sessions?{query}", self.prefix))
+            .header(
+                "user-agent",
+                concat!("CredHelper/", env!("CARGO_PKG_VERSION"), " (keyward; linux)"),
+            );
+        Ok((request, body))
     }
 }
 

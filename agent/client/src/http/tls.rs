@@ -18,6 +18,8 @@ const MAX_BUNDLE_BYTES: usize = 4 << 20;
 pub enum Trust<'a> {
     System,
     File(&'a Path),
+    /// In DER.
+    These(&'a [Vec<u8>]),
     /// Only for the helper's `--no-verify-ssl`.
     Anyone,
 }
@@ -44,6 +46,7 @@ pub fn config(trust: Trust<'_>) -> anyhow::Result<Arc<ClientConfig>> {
             .into_iter()
             .map(Into::into)
             .collect(),
+        Trust::These(roots) => roots.iter().cloned().map(Into::into).collect(),
         Trust::System => rustls_native_certs::load_native_certs().certs,
         Trust::Anyone => {
             let verifier = Arc::new(AnyCertificate(provider.signature_verification_algorithms));

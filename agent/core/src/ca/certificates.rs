@@ -88,6 +88,20 @@ impl Record {
     }
 }
 
+/// Whatever state the CA is in, since sessions go by the record. Then notify `crls.changed`.
+pub(crate) fn revoke_if_valid(
+    tx: &Tx<'_>,
+    ca_arn: &str,
+    serial: Serial,
+    revocation: Revocation,
+) -> Result<(), Error> {
+    let id = super::authority_id(ca_arn)?;
+    match certificates::find(tx, id, serial)?.filter(|record| record.revocation.is_none()) {
+        Some(_) => Ok(certificates::revoke(tx, id, serial, revocation)?),
+        None => Ok(()),
+    }
+}
+
 fn check_is_revocable(record: &Recorded, now: Timestamp) -> Result<(), Error> {
     if record.template.is_root() {
         // Terraform matches this text.

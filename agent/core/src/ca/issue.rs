@@ -8,30 +8,25 @@ use jiff::{SignedDuration, Timestamp};
 use keyward_base::clock;
 use keyward_pki::chain::Chain;
 use keyward_pki::draft::{Draft, Pointers, Refusal};
-use keyward_pki::general_name::GeneralName;
-use keyward_pki::name::Name;
 use keyward_pki::pem;
 use keyward_pki::pem::Label;
-use keyward_pki::public_key::PublicKey;
 use keyward_pki::signed::Unsigned;
 use keyward_pki::template::Template;
-use keyward_pki::validity::Validity;
 use keyward_store::{StoreError, Tx};
 
 use super::errors::{invalid_state, no_such_authority};
 use super::queries::certificates;
 use super::queries::certificates::{Record, Recorded};
 use super::queries::idempotency::Idempotency;
-use super::{
-    Authorities, Authority, AuthorityType, BACKDATING, CertificateRequest, OnCa, UsageMode,
-};
+use super::{Authorities, Authority, AuthorityType, CertificateRequest, OnCa, UsageMode};
 use crate::ca::Status;
 use crate::call::{Authorized, Call, Permit, Resource};
 use crate::{Error, ErrorKind};
 
 /// Issuing takes this right, whichever protocol asks for it.
-const ISSUE: &str = "acm-pca:IssueCertificate";
-const SHORT_LIFETIME: SignedDuration = clock::days(7);
+pub(crate) const ISSUE: &str = "acm-pca:IssueCertificate";
+pub(crate) const READ: &str = "acm-pca:GetCertificate";
+pub(super) const SHORT_LIFETIME: SignedDuration = clock::days(7);
 
 /// A request, with the CA that it was checked against.
 pub struct Issuance {
@@ -76,7 +71,7 @@ impl Authorities {
             asked = request.described(asked, call.now);
             request.note_intention(&call.trail);
         }
-        let actions: &[_] = if reads_back { &["acm-pca:GetCertificate", ISSUE] } else { &[ISSUE] };
+        let actions: &[_] = if reads_back { &[READ, ISSUE] } else { &[ISSUE] };
         let (allowed, authority) = self.authorize_with(call, arn, asked, actions).await?.split();
         Ok(allowed.on(Issuance { authority, template, request }))
     }
@@ -86,6 +81,16 @@ impl Authorities {
         &self,
         allowed: Authorized<'_, Issuance>,
         idempotency_token: Option<&str>,
+    ) -> Result<Issued, Error> {
+        self.issue_and(allowed, idempotency_token, |_, _| Ok(())).await
+    }
+
+    /// `also` runs in the transaction that records the certificate. If it fails, none is issued.
+    pub(crate) async fn issue_and(
+        &self,
+        allowed: Authorized<'_, Issuance>,
+        idempotency_token: Option<&str>,
+        also: impl FnOnce(&Tx<'_>, &Record) -> Result<(), Error> + Send + 'static,
     ) -> Result<Issued, Error> {
         let (allowed, Issuance { authority, template, request }) = allowed.split();
         let (call, ca) = (allowed.call(), allowed.on(authority));
@@ -99,7 +104,7 @@ impl Authorities {
         };
         let record = match earlier {
             Some(record) => record,
-            None => self.sign_and_record(&ca, request?, idempotency).await?,
+            None => self.sign_and_record(&ca, request?, idempotency, also).await?,
         };
 
         call.trail.note("serial", record.serial);
@@ -117,45 +122,12 @@ impl Authorities {
         Ok(Issued { authority: ca.into_inner(), record })
     }
 
-    /// A certificate for the agent's own TLS listener.
-    ///
-    /// Its life is cut to the CA's, so that the listener works for as long as it can.
-    pub async fn issue_to_agent(
-        &self,
-        arn: &str,
-        key: PublicKey,
-        names: &[GeneralName],
-        lifetime: SignedDuration,
-    ) -> Result<Issued, Error> {
-        let id = super::authority_id(arn)?.to_owned();
-        let authority = self.core.store.read(move |tx| Authority::find(tx, &id)).await?;
-        let authority = authority.ok_or_else(|| no_such_authority(arn))?;
-        let call = Call::by_agent(&self.core, &authority.region, ISSUE);
-        let now = clock::whole_seconds(call.now);
-        let last = authority.chain.as_ref().map(|chain| chain.certificate().validity.not_after);
-        let validity = Validity {
-            not_before: clock::add(now, -BACKDATING),
-            not_after: clock::add(now, lifetime).min(last.unwrap_or(Timestamp::MAX)),
-        };
-        let template = Template::named("EndEntityServerAuthCertificate")
-            .ok_or_else(|| Error::internal("there is no template for servers"))?;
-        let subject =
-            Name::build([(rfc4519::CN.into(), "Keyward agent")]).map_err(Error::internal)?;
-        let algorithm = authority.settings.identity.signing_algorithm;
-        let request =
-            CertificateRequest::from_key(template, key, subject, names, validity, algorithm);
-        let issue = async {
-            let allowed = self.authorize_issuance(&call, arn, template, request, true).await?;
-            self.issue(allowed, None).await
-        };
-        call.finish(issue.await).await
-    }
-
     async fn sign_and_record(
         &self,
         authority: &OnCa<'_>,
         request: CertificateRequest,
         idempotency: Idempotency,
+        also: impl FnOnce(&Tx<'_>, &Record) -> Result<(), Error> + Send + 'static,
     ) -> Result<Recorded, Error> {
         let CertificateRequest { template, requested, serial, validity, algorithm } = request;
         let call = authority.call();
@@ -198,13 +170,14 @@ impl Authorities {
             if let Some(earlier) = issued_before(tx, &id, &idempotency)? {
                 return Ok(earlier);
             }
+            also(tx, &record)?;
             idempotency.remember(tx, &record.serial.to_string())?;
             Ok(certificates::insert(tx, &id, record, &search_names)?)
         };
         authority.commit(put_on_record).await
     }
 
-    fn check_draft(
+    pub(super) fn check_draft(
         &self,
         authority: &Authority,
         draft: &Draft<'_>,
@@ -242,7 +215,11 @@ impl Authorities {
 }
 
 /// Only an active CA whose validity has begun issues, except that a root may sign itself in order to become active.
-fn check_state(authority: &Authority, template: &Template, now: Timestamp) -> Result<(), Error> {
+pub(super) fn check_state(
+    authority: &Authority,
+    template: &Template,
+    now: Timestamp,
+) -> Result<(), Error> {
     let is_own_root = template.is_root() && authority.settings.kind == AuthorityType::Root;
     match authority.status(now) {
         Status::Active => match authority.chain.as_ref().map(Chain::not_before) {

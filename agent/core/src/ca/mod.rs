@@ -14,6 +14,7 @@ mod lifecycle;
 pub mod names;
 mod ocsp;
 mod ocsp_cache;
+mod order;
 mod overview;
 mod queries;
 mod reports;
@@ -30,17 +31,20 @@ use std::sync::Arc;
 pub use adopt::Adoption;
 pub use authority::{Authority, Status};
 pub use certificates::CertificateStatus;
+pub(crate) use certificates::revoke_if_valid;
 pub use create::{DEVICE_TAG, NewAuthority};
 pub use errors::invalid_arn;
+pub(crate) use issue::{ISSUE, READ};
 pub use issue::{Issuance, Issued};
 use keyward_base::arn::Arn;
 use keyward_pki::certificate::Certificate;
 use keyward_pki::chain::Chain;
 use keyward_store::{Cache, StoreError, Tx};
+pub(crate) use order::Order;
 pub use overview::Overview;
 pub(crate) use queries::authorities::PURGED;
-pub(crate) use queries::certificates::has_revoked;
 pub use queries::certificates::{Record, Recorded};
+pub(crate) use queries::certificates::{has_revoked, is_revoked};
 pub use queries::reports::Report;
 pub use queries::search::{Filter, Position};
 pub use reports::{ReportFormat, ReportStatus};
@@ -108,7 +112,7 @@ impl Authorities {
     }
 
     /// `asked` has the request's condition keys.
-    async fn authorize_with<'a>(
+    pub(crate) async fn authorize_with<'a>(
         &self,
         call: &'a Call,
         arn: &str,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 pub use credentials::Renewal;
 pub use roles::RoleSettings;
-pub use users::NewUser;
+pub use users::{NewUser, UserChanges};
 
 use crate::{Core, Error};
 

@@ -3,6 +3,7 @@
 mod anchors;
 mod attributes;
 mod crls;
+mod hosts;
 mod notifications;
 mod profiles;
 mod queries;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 pub use anchors::{Anchor, Source, SourceData, SourceType};
 pub use attributes::{Field, MappingRule};
 pub use crls::Crl;
+pub(crate) use hosts::HostRecords;
 use keyward_base::arn::Arn;
 pub use notifications::{Channel, Event, NotificationSetting};
 pub use profiles::{Profile, ProfileChanges, Tip};
@@ -48,6 +50,10 @@ impl Federation {
     }
 
     pub fn arn(&self, region: &str, kind: &str, id: &str) -> String {
-        Arn::new(SERVICE, region, &self.core.account, &format!("{kind}/{id}")).to_string()
+        arn(&self.core.account, region, kind, id)
     }
+}
+
+fn arn(account: &str, region: &str, kind: &str, id: &str) -> String {
+    Arn::new(SERVICE, region, account, &format!("{kind}/{id}")).to_string()
 }

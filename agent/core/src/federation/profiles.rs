@@ -60,6 +60,7 @@ impl Content for Profile {
 }
 
 /// What is not set stays as it is, or in a new profile has its default.
+#[derive(Default)]
 pub struct ProfileChanges {
     pub role_arns: Option<Vec<String>>,
     pub session_policy: Option<String>,
@@ -141,7 +142,7 @@ impl Federation {
 }
 
 /// Roles and named policies need not exist yet, as on AWS.
-fn check(
+pub(super) fn check(
     call: &Call,
     roles: &[String],
     session_policy: Option<&str>,

@@ -13,12 +13,13 @@ use super::profiles::TipStatus;
 use super::records::{Content, Record};
 use super::subjects::Attempt;
 use super::trust::{Known, Trusted, refusal};
-use super::{Anchor, Federation, Profile, attributes, subjects};
+use super::{Anchor, Federation, Profile, attributes, hosts, subjects};
 use crate::Error;
 use crate::call::{Authorized, Call, Resource};
+use crate::hosts::Host;
 use crate::identity::roles::{NamedPolicy, Role, policy_arn, role_arn};
 use crate::identity::sessions::{Credentials, Grant, Session};
-use crate::identity::{Caller, Keys};
+use crate::identity::{ATTESTED, Caller, Keys};
 
 const TRUST_ACTIONS: [&str; 3] = ["sts:AssumeRole", "sts:TagSession", "sts:SetSourceIdentity"];
 
@@ -50,6 +51,7 @@ pub struct Terms {
     grant: Grant,
     source_identity: String,
     seconds: i64,
+    host: Option<Host>,
 }
 
 pub struct Granted {
@@ -109,6 +111,7 @@ impl Federation {
                 return Err(Error::write_conflict());
             }
             session.insert(tx)?;
+            current.host.iter().try_for_each(|host| host.note_contact(tx, now))?;
             Ok(applicant.attempt(now).record(tx, false)?)
         };
         let subject_id = match allowed.commit(insert).await {
@@ -133,6 +136,7 @@ impl Federation {
             applicant.terms(tx, now)
         };
         let terms = self.core.store.read(read).await?;
+        terms.host.iter().for_each(|host| call.trail.note("host", &host.name));
         let allowed = match call.authorize_all(&TRUST_ACTIONS, self.role_resource(&terms)).await {
             Err(error) if error.is_denial() => {
                 let reason = format!("the role's trust policy: {}", error.reason());
@@ -197,7 +201,14 @@ impl Applicant {
 
     fn terms(self: &Arc<Self>, tx: &Tx<'_>, now: Timestamp) -> Result<Terms, Error> {
         let Self { account, request, trusted } = &**self;
-        let profile = self.profile(tx)?;
+        let Record { id: profile_id, content: profile, .. } = self.profile(tx)?;
+        let host = hosts::admit(
+            tx,
+            &request.certificate,
+            &trusted.anchor.id,
+            &profile_id,
+            &request.role_arn,
+        )?;
         let role_name = request.role_arn.strip_prefix(&role_arn(account, "")).unwrap_or("");
         let role = Role::named(tx, role_name)?
             .ok_or_else(|| self.cannot_assume("there is no such role"))?;
@@ -205,38 +216,46 @@ impl Applicant {
 
         let source_identity = source_identity(&request.certificate);
         let seconds = request.seconds.unwrap_or(i64::MAX).min(profile.duration_seconds);
-        let name = request.session_name.clone().unwrap_or_else(|| request.certificate.hex_serial());
+        let name = host
+            .as_ref()
+            .map(|host| host.name.clone())
+            .or(request.session_name.clone())
+            .unwrap_or_else(|| request.certificate.hex_serial());
         let serials = trusted.path.iter().map(Certificate::hex_serial);
         let policies = named_policies.iter().map(|name| NamedPolicy::as_owner(name));
         let grant = Grant {
             arn: format!("arn:aws:sts::{account}:assumed-role/{}/{name}", role.name),
-            owners: serials.chain([role.id.clone()]).chain(policies).collect(),
+            owners: serials
+                .chain([role.id.clone()])
+                .chain(policies)
+                .chain(host.iter().map(|host| host.id.clone()))
+                .collect(),
             role_id: Some(role.id.clone()),
-            keys: self.condition_keys(&profile, &source_identity)?,
+            keys: self.condition_keys(&profile, &source_identity, host.as_ref())?,
             policy: profile.session_policy,
             named_policies,
             issued_at: Some(now),
             expires_at: clock::add(now, SignedDuration::from_secs(seconds)).min(trusted.until),
         };
-        Ok(Terms { applicant: self.clone(), role, grant, source_identity, seconds })
+        Ok(Terms { applicant: self.clone(), role, grant, source_identity, seconds, host })
     }
 
-    fn profile(&self, tx: &Tx<'_>) -> Result<Profile, Error> {
+    fn profile(&self, tx: &Tx<'_>) -> Result<Record<Profile>, Error> {
         let Self { account, request, .. } = self;
         let invalid = |reason| Err(refusal("Invalid or empty profile provided.", reason));
         let profile =
             match Record::<Profile>::find(tx, account, &request.region, &request.profile_arn)? {
-                Some(record) if record.enabled => record.content,
+                Some(record) if record.enabled => record,
                 Some(_) => return invalid("the profile is disabled"),
                 None => return invalid("there is no such profile"),
             };
-        if !profile.role_arns.contains(&request.role_arn) {
+        if !profile.content.role_arns.contains(&request.role_arn) {
             return Err(refusal(
                 "Requested Role isn't one of those listed in the Profile.",
                 "the profile does not list the role",
             ));
         }
-        if request.session_name.is_some() && !profile.accept_role_session_name {
+        if request.session_name.is_some() && !profile.content.accept_role_session_name {
             return Err(refusal(
                 "Not authorized to set roleSessionName.",
                 "the profile does not accept a session name",
@@ -257,13 +276,21 @@ impl Applicant {
         profile.managed_policy_arns.iter().flatten().map(find).collect()
     }
 
-    fn condition_keys(&self, profile: &Profile, source_identity: &str) -> Result<Keys, Error> {
+    fn condition_keys(
+        &self,
+        profile: &Profile,
+        source_identity: &str,
+        host: Option<&Host>,
+    ) -> Result<Keys, Error> {
         let tags =
             attributes::principal_tags(&profile.attribute_mappings, &self.request.certificate);
         let mut keys = vec![
             ("aws:PrincipalType".to_owned(), "AssumedRole".to_owned()),
             ("aws:SourceIdentity".into(), source_identity.into()),
         ];
+        keys.extend(
+            host.map_or_else(|| vec![(ATTESTED.into(), "false".into())], Host::condition_keys),
+        );
         if let Some(tip) =
             profile.tip_configuration.as_ref().filter(|tip| tip.status == TipStatus::Enabled)
         {

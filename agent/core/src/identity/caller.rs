@@ -11,6 +11,9 @@ use crate::policy::{Context, Policy, PolicyKind};
 /// What a trust policy calls the holder of a certificate.
 pub const ROLES_ANYWHERE: &str = "rolesanywhere.amazonaws.com";
 
+/// True only for the session of a host that has proved its key to be in its TPM.
+pub const ATTESTED: &str = "keyward:Attested";
+
 /// Condition keys with their values.
 pub type Keys = Vec<(String, String)>;
 
@@ -32,7 +35,7 @@ pub struct Caller {
 enum Kind {
     /// Root, the agent's own user, or the agent itself. No policy applies.
     Administrator,
-    /// A user or a session.
+    /// A user, a session or a host.
     Member,
     /// A local process that no user is mapped to, or the holder of a certificate.
     External,
@@ -49,6 +52,11 @@ impl Caller {
         let keys = ["aws:PrincipalServiceName", "aws:PrincipalServiceNamesList"]
             .map(|key| (key.to_owned(), ROLES_ANYWHERE.to_owned()));
         Self { principal: ROLES_ANYWHERE.into(), keys: keys.into(), ..holder }
+    }
+
+    /// A host, or one who holds its invitation.
+    pub(crate) fn host(arn: String, id: String, policy: Policy) -> Self {
+        Self { policy: Some(policy), ..Self::new(Kind::Member, arn, id) }
     }
 
     pub fn is_administrator(&self) -> bool {
@@ -92,6 +100,10 @@ impl Caller {
         context.add("aws:userid", &self.id);
         context.add("aws:PrincipalIsAWSService", self.asks_for_role());
         self.keys.iter().for_each(|(key, value)| context.add(key, value));
+        // Never absent, so that a Deny of what is not attested misses nobody.
+        if !self.asks_for_role() && !self.keys.iter().any(|(key, _)| key == ATTESTED) {
+            context.add(ATTESTED, false);
+        }
     }
 
     pub(super) fn administrator(account: &str, uid: u32) -> Self {

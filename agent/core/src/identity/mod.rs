@@ -12,7 +12,7 @@ use std::fmt;
 use std::net::SocketAddr;
 
 pub use authenticator::{Authenticator, Signer, unknown_credentials};
-pub use caller::{Caller, Keys, ROLES_ANYWHERE};
+pub use caller::{ATTESTED, Caller, Keys, ROLES_ANYWHERE};
 
 use crate::policy::Context;
 

@@ -65,9 +65,10 @@ impl User {
         )
     }
 
-    pub fn insert(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
+    pub fn save(&self, tx: &Tx<'_>) -> Result<(), StoreError> {
         let insert = "INSERT INTO users (id, name, policy, tags, unix_uid, unix_gid, created_at)
-                      VALUES ($1, $2, $3, $4, $5, $6, $7)";
+                      VALUES ($1, $2, $3, $4, $5, $6, $7)
+                      ON CONFLICT (id) DO UPDATE SET policy = $3, tags = $4, unix_uid = $5, unix_gid = $6";
         let policy = self.policy.as_ref().map(Policy::text);
         tx.execute(
             insert,

@@ -19,6 +19,9 @@ pub(crate) struct Removal {
     pub at: Timestamp,
     /// Those of that time, so that deleting a rule afterwards takes nothing from it.
     pub rules: Vec<Rule>,
+    /// The last path that is gone. On PostgreSQL, a scan from the start would pass every dead row.
+    #[serde(default)]
+    done_through: String,
 }
 
 pub(crate) const REMOVALS: Backlog = Backlog {
@@ -51,7 +54,7 @@ pub(crate) const PRUNINGS: Backlog = Backlog {
 impl Removal {
     /// For one that ends in this transaction.
     pub fn at_once(mount: &Mount, at: Timestamp) -> Self {
-        Self { mount: mount.clone(), at, rules: Vec::new() }
+        Self { mount: mount.clone(), at, rules: Vec::new(), done_through: String::new() }
     }
 
     pub fn remove_mount(self, tx: &Tx<'_>) -> Result<(), StoreError> {
@@ -93,18 +96,21 @@ impl Removal {
         tx.execute(update, &[&mount_id, &Json(&self)]).map(drop)
     }
 
-    fn go_on(&self, tx: &Tx<'_>, mount_id: &str) -> Result<(), StoreError> {
-        let (keys, mut batch) = (Key::batch_in(tx, mount_id)?, Batch::start());
+    fn go_on(mut self, tx: &Tx<'_>, mount_id: &str) -> Result<(), StoreError> {
+        let (keys, mut batch) = (Key::batch_in(tx, mount_id, &self.done_through)?, Batch::start());
         if keys.is_empty() {
-            tx.execute("DELETE FROM kv_mounts WHERE id = $1", &[&mount_id])?;
+            return tx.execute("DELETE FROM kv_mounts WHERE id = $1", &[&mount_id]).map(drop);
         }
-        for key in keys.iter().take_while(|_| batch.admits_step()) {
-            if let Some(end) = first_part(tx, key)? {
-                return key.discard_before(tx, self, end).map(drop);
+        for key in keys.into_iter().take_while(|_| batch.admits_step()) {
+            if let Some(end) = first_part(tx, &key)? {
+                key.discard_before(tx, &self, end)?;
+                break;
             }
-            key.discard(tx, self)?;
+            key.discard(tx, &self)?;
+            self.done_through = key.path;
         }
-        Ok(())
+        tx.execute("UPDATE kv_mounts SET removal = $2 WHERE id = $1", &[&mount_id, &Json(&self)])
+            .map(drop)
     }
 }
 

@@ -83,6 +83,7 @@ impl Agent {
             audit_limits: Default::default(),
             key_cache: Default::default(),
             recovery_key: None,
+            manufacturer_roots: Vec::new(),
             cas: crate::ca::Options {
                 public_url: Some("http://ca.example".into()),
                 ..Default::default()

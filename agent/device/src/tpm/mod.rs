@@ -3,6 +3,7 @@
 //! Keys are blobs that the TPM has encrypted under a parent derived from its owner seed, so they
 //! survive a reset and use none of its storage. No key is bound to PCRs.
 
+pub mod attestation;
 mod blob;
 mod connection;
 mod failure;

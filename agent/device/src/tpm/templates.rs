@@ -7,8 +7,8 @@ use tss_esapi::attributes::ObjectAttributesBuilder;
 use tss_esapi::interface_types::algorithm::HashingAlgorithm;
 use tss_esapi::interface_types::ecc::EccCurve;
 use tss_esapi::structures::{
-    EccScheme, KeyDerivationFunctionScheme, KeyedHashScheme, Public, PublicEccParameters,
-    PublicKeyedHashParameters, PublicRsaParameters, RsaExponent, RsaScheme,
+    EccScheme, HashScheme, KeyDerivationFunctionScheme, KeyedHashScheme, Public,
+    PublicEccParameters, PublicKeyedHashParameters, PublicRsaParameters, RsaExponent, RsaScheme,
     SymmetricDefinitionObject,
 };
 
@@ -54,6 +54,17 @@ pub fn signing_key(algorithm: KeyAlgorithm) -> Result<Public> {
             )
         }
     }
+}
+
+/// It signs only what the TPM itself has written.
+pub fn attestation_key() -> Result<Public> {
+    let parameters = PublicEccParameters::new(
+        SymmetricDefinitionObject::Null,
+        EccScheme::EcDsa(HashScheme::new(HashingAlgorithm::Sha256)),
+        EccCurve::NistP256,
+        KeyDerivationFunctionScheme::Null,
+    );
+    ecc(bound_to_tpm().with_restricted(true).with_sign_encrypt(true), parameters)
 }
 
 pub fn hmac_key() -> Result<Public> {

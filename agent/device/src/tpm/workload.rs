@@ -31,8 +31,8 @@ pub enum TpmKey {
 }
 
 /// Dropping it flushes what it has loaded.
-struct Open {
-    context: Context,
+pub(super) struct Open {
+    pub context: Context,
 }
 
 impl TpmKey {
@@ -122,7 +122,7 @@ impl TpmKey {
 }
 
 impl Open {
-    fn connect(access: &Access) -> anyhow::Result<Self> {
+    pub fn connect(access: &Access) -> anyhow::Result<Self> {
         let default = if Path::new("/dev/tpmrm0").exists() || !Path::new("/dev/tpm0").exists() {
             "/dev/tpmrm0"
         } else {
@@ -140,7 +140,7 @@ impl Open {
         Ok(Self { context: connection::connect(&settings).map_err(DeviceError::from)? })
     }
 
-    fn load(&mut self, key: &TpmKey) -> anyhow::Result<(KeyHandle, Public)> {
+    pub fn load(&mut self, key: &TpmKey) -> anyhow::Result<(KeyHandle, Public)> {
         match key {
             TpmKey::Handle(handle) => {
                 let key = connection::persistent_key(&mut self.context, *handle)
@@ -182,7 +182,7 @@ impl Open {
     }
 }
 
-fn explain(error: tss_esapi::Error) -> anyhow::Error {
+pub(super) fn explain(error: tss_esapi::Error) -> anyhow::Error {
     match code(error) {
         Some(Code::Integrity) => {
             anyhow!("the key was made by another TPM, or this one has been cleared")

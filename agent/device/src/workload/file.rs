@@ -3,12 +3,14 @@
 use anyhow::{Context, anyhow, bail};
 use aws_lc_rs::digest;
 use aws_lc_rs::digest::Digest;
+use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::rsa::KeySize;
 use aws_lc_rs::signature::{
     EcdsaKeyPair, KeyPair, RsaKeyPair, {self as lc},
 };
 use der::Decode;
 use keyward_base::secret::SecretBytes;
-use keyward_pki::algorithm::{Curve, Hash};
+use keyward_pki::algorithm::{Curve, Hash, KeyAlgorithm, KeyShape};
 use keyward_pki::asn1::Element;
 use keyward_pki::certificate::Certificate;
 use keyward_pki::pem;
@@ -16,6 +18,7 @@ use keyward_pki::pem::Label;
 use keyward_pki::public_key::PublicKey;
 use p12_keystore::Pkcs12Archive;
 use pkcs8::EncryptedPrivateKeyInfoRef;
+use zeroize::Zeroizing;
 
 use super::{Access, Prompt, resized_digest};
 
@@ -25,6 +28,20 @@ pub enum FileKey {
 }
 
 impl FileKey {
+    /// A new key, as PKCS#8 in PEM.
+    pub fn generate(algorithm: KeyAlgorithm) -> anyhow::Result<Zeroizing<String>> {
+        let encoded = |der: &[u8]| Zeroizing::new(pem::encode(Label::PrivateKey, der));
+        let size = match algorithm.shape() {
+            KeyShape::Ec(curve) => {
+                return Ok(encoded(EcdsaKeyPair::generate(ecdsa(curve).0)?.to_pkcs8v1()?.as_ref()));
+            }
+            KeyShape::Rsa { bits: 2048 } => KeySize::Rsa2048,
+            KeyShape::Rsa { bits: 3072 } => KeySize::Rsa3072,
+            KeyShape::Rsa { .. } => KeySize::Rsa4096,
+        };
+        Ok(encoded(RsaKeyPair::generate(size)?.as_der()?.as_ref()))
+    }
+
     pub fn parse(content: &[u8], access: &Access) -> anyhow::Result<Self> {
         if pem::mentions(content, "Proc-Type: 4,ENCRYPTED") {
             bail!("it has OpenSSL's old encryption; convert it with `openssl pkcs8 -topk8`");

@@ -2,6 +2,9 @@
 
 mod enroll;
 mod list;
+pub mod new_key;
+pub mod profile;
+mod renew;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -16,6 +19,7 @@ use keyward_pki::template;
 use keyward_pki::template::Template;
 use serde_json::{Value, json};
 
+use super::address::Options;
 use super::ca::Ca;
 use super::client::{if_found, text};
 use super::{Client, Output, input};
@@ -26,8 +30,8 @@ pub enum Command {
     Issue(Issue),
     /// Make a workload's key in a token or TPM, get its certificate, and print AWS config lines
     Enroll(Box<enroll::Enroll>),
-    /// Renew an enrolled certificate if it is due
-    Renew(enroll::Renew),
+    /// Renew a host's or an enrolled certificate if it is due
+    Renew(renew::Arguments),
     /// Print a certificate that was issued earlier, with its chain
     Show(Named),
     /// Revoke a certificate, for good
@@ -74,18 +78,20 @@ pub struct Named {
     ca: Option<String>,
 }
 
-pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
+pub async fn run(command: Command, agent: &Options, output: Output) -> anyhow::Result<()> {
+    // A host renews with its certificate, and has no other credential.
+    let client = || agent.client();
     match command {
-        Command::Issue(arguments) => issue(arguments, client, output).await,
-        Command::Enroll(arguments) => enroll::enroll(*arguments, client, output).await,
-        Command::Renew(arguments) => enroll::renew(arguments, client, output).await,
+        Command::Issue(arguments) => issue(arguments, &client()?, output).await,
+        Command::Enroll(arguments) => enroll::run(*arguments, agent, output).await,
+        Command::Renew(arguments) => renew::run(arguments, agent, output).await,
         Command::Show(named) => {
-            let (ca, serial) = named.find(client).await?;
+            let (ca, serial) = named.find(&client()?).await?;
             let certificate = get(&ca, serial).await?;
             output.print(&certificate, || full_chain(&certificate))
         }
         Command::Revoke { certificate, reason } => {
-            let (ca, serial) = certificate.find(client).await?;
+            let (ca, serial) = certificate.find(&client()?).await?;
             ca.call(
                 "RevokeCertificate",
                 json!({"CertificateSerial": serial.to_string(), "RevocationReason": reason}),
@@ -100,7 +106,7 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
                 &format!("Revoked {serial}"),
             )
         }
-        Command::List(arguments) => list::run(arguments, client, output).await,
+        Command::List(arguments) => list::run(arguments, &client()?, output).await,
     }
 }
 

@@ -146,6 +146,7 @@ fn config(dir: &Path, simulator: &Simulator, listen: Listen) -> anyhow::Result<C
         rotation_functions: Default::default(),
         peers: Default::default(),
         iam_server_id: None,
+        manufacturer_roots: Vec::new(),
     })
 }
 
@@ -177,7 +178,7 @@ async fn prepare(
     files::write_atomically(&bundle, certificate.as_bytes(), files::PUBLIC_FILE)?;
     agent
         .keep_certificate(CertificateSource::Authority {
-            arn,
+            ca: arn,
             names: vec!["localhost".into(), "127.0.0.1".into()],
             days: 30,
         })

@@ -55,6 +55,15 @@ pub struct Arguments {
     /// The loopback address for SDKs, which cannot dial a socket
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8200")]
     listen: SocketAddr,
+    /// Serve other machines over TLS on this address, such as 0.0.0.0:8443
+    #[arg(long, value_name = "ADDRESS", requires = "tls_ca")]
+    tls: Option<SocketAddr>,
+    /// The name of the CA that issues the listener's certificate; it need not exist yet
+    #[arg(long, value_name = "NAME", requires = "tls", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    tls_ca: Option<String>,
+    /// A DNS name or IP address that clients connect to; invitations use the first [default: this machine's name]
+    #[arg(long, value_name = "NAME", requires = "tls")]
+    tls_name: Vec<String>,
     /// What Vault logins must sign as X-Vault-AWS-IAM-Server-ID [default: this machine's name]
     #[arg(long, value_name = "NAME", value_parser = config::iam_server_id)]
     iam_server_id: Option<String>,
@@ -69,7 +78,7 @@ pub fn run(arguments: &Arguments, socket: &Path, output: Output) -> anyhow::Resu
     );
     ensure!(
         arguments.listen.ip().is_loopback(),
-        "--listen must be a loopback address; other hosts need [listen.tls]"
+        "--listen must be a loopback address; other hosts need --tls"
     );
     let found = arguments.find()?;
     if arguments.list {
@@ -181,7 +190,19 @@ impl Arguments {
             iam_server_id = quoted(&self.iam_server_id.clone().unwrap_or_else(host_name)),
             socket = file(socket)?,
             plain = self.listen
-        ))
+        ) + &self.tls_table()?)
+    }
+
+    fn tls_table(&self) -> anyhow::Result<String> {
+        let Some((address, ca)) = self.tls.zip(self.tls_ca.as_deref()) else {
+            return Ok(String::new());
+        };
+        let names =
+            if self.tls_name.is_empty() { vec![host_name()] } else { self.tls_name.clone() };
+        let names =
+            config::server_names(&names).map_err(|fault| anyhow::anyhow!("--tls-name {fault}"))?;
+        let (ca, names) = (toml::Value::from(ca), toml::Value::from(names));
+        Ok(format!("\n[listen.tls]\naddress = \"{address}\"\nca = {ca}\nnames = {names}\n"))
     }
 
     /// A quarter of the disk, within reason.
@@ -212,6 +233,9 @@ impl Arguments {
         lines.push(format!(
             "- Run: systemctl enable --now keyward, or keyward serve --config {path}"
         ));
+        lines.extend(self.tls_ca.iter().map(|ca| {
+            format!("- TLS starts once its CA exists. Run: keyward ca create {}", shell_word(ca))
+        }));
         lines.iter().map(|line| printable(line) + "\n").collect()
     }
 }

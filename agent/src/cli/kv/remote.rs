@@ -8,6 +8,7 @@ use hyper::header::HeaderValue;
 use hyper::{Request, StatusCode};
 use jiff::Timestamp;
 use keyward_api::auth::TOKEN_HEADER;
+use keyward_api::aws::OWN_SERVICE;
 use keyward_api::vault::protocol::duration;
 use keyward_client::http::{Connection, Endpoint};
 use keyward_core::kv::{Metadata, Settings, Version};
@@ -17,6 +18,8 @@ use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
+use crate::cli::Client;
+
 const TIMEOUT: Duration = Duration::from_secs(90);
 const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
 
@@ -25,9 +28,11 @@ const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'
 #[error("{0}")]
 pub struct Refused(String);
 
-pub struct Remote {
+pub struct Vault {
     connection: Connection,
     headers: Vec<(&'static str, HeaderValue)>,
+    /// Set for the agent, which is called with the command's own credentials.
+    agent: Option<Client>,
 }
 
 /// A key's metadata as the API shows it. Older servers lack the newer members.
@@ -62,13 +67,21 @@ struct ShownVersion {
     destroyed: bool,
 }
 
-impl Remote {
-    pub fn new(
+impl Vault {
+    pub fn of_agent(client: Client) -> Self {
+        Self {
+            connection: client.endpoint().connection(),
+            headers: Vec::new(),
+            agent: Some(client),
+        }
+    }
+
+    pub fn with_token(
         endpoint: &Endpoint,
-        token: Option<&str>,
+        token: &str,
         namespace: Option<&str>,
     ) -> anyhow::Result<Self> {
-        let given = [(TOKEN_HEADER, token), ("x-vault-namespace", namespace)]
+        let given = [(TOKEN_HEADER, Some(token)), ("x-vault-namespace", namespace)]
             .into_iter()
             .filter_map(|(name, value)| Some((name, value?)));
         let headers = given.map(|(name, value)| {
@@ -77,6 +90,7 @@ impl Remote {
         Ok(Self {
             connection: endpoint.connection(),
             headers: headers.collect::<anyhow::Result<_>>()?,
+            agent: None,
         })
     }
 
@@ -90,7 +104,7 @@ impl Remote {
             "POST",
             &format!("sys/mounts/{mount}"),
             "",
-            Some(json!({"type": "kv-v2", "description": description})),
+            Some(json!({"type": "kv-v2", "description": description}).to_string()),
         )
         .await?;
         Ok(())
@@ -120,7 +134,7 @@ impl Remote {
             "POST",
             &format!("{mount}/config"),
             "",
-            Some(keyward_api::vault::shown_settings(settings)),
+            Some(keyward_api::vault::shown_settings(settings).to_string()),
         )
         .await
         .map(drop)
@@ -175,19 +189,55 @@ impl Remote {
         Ok(Some((metadata, versions)))
     }
 
-    /// A version's data as JSON text, unless it is deleted.
+    /// Splits a path into its mount's and the rest.
+    pub async fn locate(&mut self, path: &str) -> anyhow::Result<(String, String)> {
+        let path = path.trim_matches('/');
+        let shown: Option<Value> = self.call("GET", &format!("sys/internal/ui/mounts/{path}"), "", None).await
+            .with_context(|| format!("{path} is in no mount that you may use; a path starts with its mount's, as in secret/app"))?;
+        let mount = shown
+            .as_ref()
+            .and_then(|shown| shown["path"].as_str())
+            .unwrap_or("")
+            .trim_end_matches('/');
+        let rest = path
+            .strip_prefix(mount)
+            .filter(|_| !mount.is_empty())
+            .with_context(|| format!("{path} is in no mount"))?;
+        Ok((mount.to_owned(), rest.trim_start_matches('/').to_owned()))
+    }
+
+    /// `data` is a JSON object. Returns what the server says of the new version.
+    pub async fn write(
+        &mut self,
+        mount: &str,
+        path: &str,
+        data: &RawValue,
+        cas: Option<u32>,
+    ) -> anyhow::Result<Value> {
+        let options = cas.map_or(json!({}), |version| json!({"cas": version}));
+        let body = format!(r#"{{"options": {options}, "data": {data}}}"#);
+        let written = self.call("POST", &format!("{mount}/data/{path}"), "", Some(body)).await?;
+        written.with_context(|| format!("there is no mount at {mount}"))
+    }
+
+    /// A version's data as JSON text, unless it is deleted. Without a number, it is the current one.
     pub async fn data(
         &mut self,
         mount: &str,
         path: &str,
-        number: i64,
+        number: Option<i64>,
     ) -> anyhow::Result<Option<String>> {
         #[derive(Deserialize)]
         struct Shown {
             data: Box<RawValue>,
         }
         let shown: Option<Shown> = self
-            .call("GET", &format!("{mount}/data/{path}"), &format!("?version={number}"), None)
+            .call(
+                "GET",
+                &format!("{mount}/data/{path}"),
+                &format!("?version={}", number.unwrap_or(0)),
+                None,
+            )
             .await?;
         Ok(shown.map(|shown| without_html_escapes(shown.data.get())))
     }
@@ -198,7 +248,7 @@ impl Remote {
         method: &str,
         path: &str,
         query: &str,
-        body: Option<Value>,
+        body: Option<String>,
     ) -> anyhow::Result<Option<T>> {
         #[derive(Deserialize)]
         struct Envelope<T> {
@@ -211,10 +261,12 @@ impl Remote {
             .headers
             .iter()
             .fold(request, |request, (name, value)| request.header(*name, value));
-        let reply = self
-            .connection
-            .send(request, body.map(|body| body.to_string()).unwrap_or_default(), TIMEOUT)
-            .await?;
+        let body = body.unwrap_or_default();
+        let request = match &self.agent {
+            Some(client) => client.authenticated(request, OWN_SERVICE, &body)?,
+            None => request,
+        };
+        let reply = self.connection.send(request, body, TIMEOUT).await?;
         match reply.status() {
             StatusCode::NO_CONTENT | StatusCode::NOT_FOUND => Ok(None),
             // The parser's message could quote a value.

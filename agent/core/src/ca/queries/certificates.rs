@@ -189,3 +189,7 @@ pub(super) fn read(row: &Row<'_>) -> Result<Recorded, StoreError> {
 fn read_revocation(row: &Row<'_>) -> Result<Revocation, StoreError> {
     Ok(Revocation { at: row.get("revoked_at")?, reason: row.parse("revocation_reason")? })
 }
+
+pub fn is_revoked(tx: &Tx<'_>, serial: &str) -> Result<bool, StoreError> {
+    tx.exists("SELECT 1 FROM revoked_serials WHERE serial = $1", &[&serial])
+}

@@ -18,10 +18,10 @@ impl Key {
         tx.first(select, &[&id], Self::read)
     }
 
-    pub fn batch_in(tx: &Tx<'_>, mount_id: &str) -> Result<Vec<Self>, StoreError> {
+    pub fn batch_in(tx: &Tx<'_>, mount_id: &str, after: &str) -> Result<Vec<Self>, StoreError> {
         tx.all(
-            "SELECT * FROM kv_keys WHERE mount_id = $1 LIMIT $2",
-            &[&mount_id, &Batch::ROWS],
+            "SELECT * FROM kv_keys WHERE mount_id = $1 AND path > $2 ORDER BY path LIMIT $3",
+            &[&mount_id, &after, &Batch::ROWS],
             Self::read,
         )
     }
