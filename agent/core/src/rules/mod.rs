@@ -9,6 +9,7 @@ mod ca_states;
 mod clock_jumps;
 mod expiry;
 mod harness;
+mod hosts;
 mod issuance;
 mod retention_locks;
 mod stored_forms;

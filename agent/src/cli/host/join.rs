@@ -10,7 +10,7 @@ use const_oid::db::rfc4519;
 use keyward_api::aws::json_protocol::ErrorBody;
 use keyward_base::files;
 use keyward_base::invitation::Invitation;
-use keyward_client::enrollment::{AWS_CONFIG, Enrollment, RECORD, Renewal};
+use keyward_client::enrollment::{AWS_CONFIG, CA_BUNDLE, Enrollment, RECORD, Renewal};
 use keyward_client::http::Trust;
 use keyward_device::tpm::attestation;
 use keyward_device::workload::WorkloadKey;
@@ -21,7 +21,7 @@ use keyward_pki::tpm::Credential;
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
-use super::link::{Link, install_trust_bundle, trust_bundle};
+use super::link::{Link, trust_bundle};
 use crate::cli::address::Options;
 use crate::cli::cert::new_key::KeyOptions;
 use crate::cli::cert::profile::Profile;
@@ -212,7 +212,9 @@ fn finish(
     // Those of the invitation have just verified the agent, and may have come from --ca-bundle.
     let roots: String =
         invitation.roots.iter().map(|der| pem::encode(Label::Certificate, der)).collect();
-    install_trust_bundle(enrollment, &roots)?;
+    if !roots.is_empty() {
+        enrollment.write(CA_BUNDLE, &roots, files::PUBLIC_FILE)?;
+    }
     let certificate =
         enrollment.install(text(&reply["Certificate"]), text(&reply["CertificateChain"]))?;
     let profile = Profile {

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Context;
+use hyper::Request;
 use hyper::http::request::Builder;
 use keyward_api::aws::json_protocol;
 use keyward_api::hosts::API;
@@ -13,9 +13,11 @@ use keyward_client::http::{Endpoint, Trust};
 use keyward_client::sigv4::Signing;
 use keyward_device::workload::WorkloadKey;
 use keyward_pki::certificate::Certificate;
+use keyward_pki::pem::{self, Label};
 use serde_json::Value;
 
 use crate::cli::client::read_reply;
+use crate::cli::output::warn;
 use crate::config::DEFAULT_REGION;
 
 /// The agent's device may be a slow chip.
@@ -64,8 +66,13 @@ pub async fn renew(
     )?;
     let reply = link.send(request, body.into()).await?;
     // A host that goes by the system's roots has no bundle in its profile, and goes on like that.
-    if trust_bundle(enrollment).is_some() {
-        install_trust_bundle(enrollment, reply["TrustBundle"].as_str().unwrap_or(""))?;
+    if let (Some(_), Some(pem)) = (trust_bundle(enrollment), reply["TrustBundle"].as_str()) {
+        match check_verifies(url, pem).await {
+            Ok(()) => enrollment.write(CA_BUNDLE, pem, files::PUBLIC_FILE)?,
+            Err(error) => warn(&format!(
+                "warning: the trust bundle stays as it is; the agent's new one fails: {error:#}"
+            )),
+        }
     }
     Ok(reply)
 }
@@ -74,12 +81,9 @@ pub fn trust_bundle(enrollment: &Enrollment) -> Option<PathBuf> {
     Some(enrollment.dir.join(CA_BUNDLE)).filter(|path| path.symlink_metadata().is_ok())
 }
 
-/// An empty one replaces nothing, since the host could then never reach its agent again.
-pub fn install_trust_bundle(enrollment: &Enrollment, pem: &str) -> anyhow::Result<()> {
-    if !pem.is_empty() {
-        Certificate::parse_chain(pem.as_bytes())
-            .context("the agent's trust bundle cannot be used")?;
-        enrollment.write(CA_BUNDLE, pem, files::PUBLIC_FILE)?;
-    }
-    Ok(())
+/// With a bundle that does not verify its agent, the host could never reach that again.
+async fn check_verifies(url: &str, pem: &str) -> anyhow::Result<()> {
+    let roots = pem::decode_all(Label::Certificate, pem.as_bytes())?;
+    let mut connection = Link::new(url, Trust::These(&roots))?.0.connection();
+    connection.send(Request::get("/v1/sys/init"), "", TIMEOUT).await.map(drop)
 }
