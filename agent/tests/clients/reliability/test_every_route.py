@@ -50,6 +50,13 @@ def each(methods, *paths, body=None):
     return {f"{method} {path}": body for method in methods.split() for path in paths}
 
 
+HOST = {"Name": "<host>", "CertificateAuthorityArn": "<ca>", "Role": "<role>"}
+# They take an invitation, a TPM's proof or a host's certificate, and no usual credential.
+OF_HOSTS = {
+    "Keyward.ChallengeHost": {"EndorsementKeys": [{"PublicArea": BLOB}], "AttestationKey": BLOB},
+    "Keyward.JoinHost": {"Secret": "<host>", "Csr": BLOB},
+    "Keyward.RenewHost": {},
+}
 # <name> stands for a resource: once one that exists, and once one that does not.
 ROUTES = {
     **targets("ACMPrivateCA", "CreateCertificateAuthority", **creation()),
@@ -93,7 +100,7 @@ ROUTES = {
     **targets("Keyward", "ReadAuditLog", Limit=1),
     **targets("Keyward", "CreateUser GetUser DeleteUser DeleteUserPolicy", UserName="<user>"),
     **targets("Keyward", "CreateAccessKey CreateToken", UserName="<user>"),
-    **targets("Keyward", "PutUserPolicy", UserName="<user>", Policy=POLICY),
+    **targets("Keyward", "PutUserPolicy UpdateUser", UserName="<user>", Policy=POLICY),
     **targets("Keyward", "DeleteCredential", UserName="<user>", CredentialId="<credential>"),
     **targets("Keyward", "CreateRole UpdateRole", Name="<role>", Policy=POLICY),
     **targets("Keyward", "GetRole DeleteRole", Name="<role>"),
@@ -108,6 +115,10 @@ ROUTES = {
     **targets("Keyward", "ListCertificates", CertificateAuthorityArn="<ca>"),
     **targets("Keyward", "AdoptCertificateAuthority", Key="pkcs11:object=a", Certificate=BLOB),
     **targets("Keyward", "DeleteReplica", Link="link", Name="<secret>"),
+    **targets("Keyward", "InviteHost RegisterHost", **HOST, EndorsementKey="ab" * 32),
+    **targets("Keyward", "ListHosts"),
+    **targets("Keyward", "RevokeHost", Name="<host>"),
+    **OF_HOSTS,
     "Keyward.PutReplica": {
         **{"Link": "link", "Name": "<secret>", "Suffix": "abcdef", "PrimaryRegion": "eu-west-1"},
         **{"Revision": 1, "Tags": [], "Stages": {}, "Versions": [], "Values": []},
@@ -201,12 +212,13 @@ def make_resources(agent, name):
     call("secretsmanager.CreateSecret", {"Name": name, "SecretString": "value"})
     call("Keyward.CreateKey", {"Name": name})
     call("Keyward.PutPolicy", {"Name": name, "Policy": POLICY})
+    agent.cli("host", "invite", name, "--ca", authority.arn, "--role", role)
     call(f"POST /v1/sys/mounts/{name}", {"type": "kv-v2"})
     call(f"POST /v1/secret/data/{name}", {"data": {"a": "b"}})
     crl = base64.b64encode(authority.fetch_crl()[1]).decode()
     imported = call("POST /crls", {"name": name, "crlData": crl, "trustAnchorArn": access.anchor})
     return {
-        **dict.fromkeys(("secret", "key", "policy", "mount", "kv", "user"), name),
+        **dict.fromkeys(("secret", "key", "policy", "mount", "kv", "user", "host"), name),
         "credential": agent.create_user(name)[0],
         "ca": authority.arn,
         "ca_id": authority.id,
@@ -295,6 +307,14 @@ def test_the_neighbour_does_reach_its_own_resources(token_agent, world):
     with Raw(token_agent, token_agent.url, world["tokens"]["neighbour"]) as call:
         for route in (*routes, "GET /v1/secret/data/<kv>", "GET /profile/<profile>"):
             assert answer(call, route, ROUTES[route], world["other"])[0] == 200, route
+
+
+def test_not_even_an_administrator_passes_for_a_host(token_agent, world):
+    token = token_agent.variables["VAULT_TOKEN"]
+    with Raw(token_agent) as local, Raw(token_agent, token_agent.url, token) as remote:
+        for call in (local, remote):
+            for route, body in OF_HOSTS.items():
+                assert "AccessDenied" in answer(call, route, body, world["present"])[1], route
 
 
 def test_what_is_open_says_nothing_of_other_resources(token_agent, world):

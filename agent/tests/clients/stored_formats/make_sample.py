@@ -13,11 +13,12 @@ from pathlib import Path
 
 from harness.agent import DevAgent, ServedAgent
 from harness.anywhere import Access, allow, create_role, helper, policy
-from harness.devices import MODULE_PATHS
+from harness.devices import MODULE_PATHS, Tpm
 from harness.pki import Ca, openssl_csr, with_crl
 from harness.postgres import Postgres
 from harness.processes import run, wait_for
 from harness.raw import Raw
+from hosts.fleet import Host, attested
 
 WEEK = {"RetentionPeriodValue": 7, "RetentionPeriodUnit": "DAYS"}
 TAGS = [{"Key": "team", "Value": "a"}]
@@ -120,6 +121,26 @@ def anywhere(agent, call, ca):
     ]
 
 
+def hosts(agent):
+    """The attested one leaves a challenge behind. The others' keys are files, which can be kept."""
+    ca, role = Ca(agent, **with_crl()).activate(), create_role(agent, allow("kv:read"))
+
+    def invite(name, *terms):
+        return agent.cli("host", "invite", name, "--ca", ca.arn, "--role", role, *terms).stdout
+
+    kept = {"invitation": invite("invited")}
+    for name in ("joined", "revoked"):
+        host = Host(agent.root / name)
+        host.join(invite(name, "--dns", f"{name}.example"))
+        host.renew("--force")
+        kept[name] = [(host.dir / file).read_text() for file in ("certificate.pem", "key.pem")]
+    agent.cli("host", "revoke", "revoked", "--reason", "KEY_COMPROMISE")
+    with Tpm(agent.root / "host-tpm") as tpm:
+        joined = Host(agent.root / "attested", tpm).join(invite("attested", *attested(tpm)))
+        assert joined["Attested"]
+    return kept, [("Keyward.ListHosts", {})]
+
+
 def retained(agent, call):
     lock = {"UnlockDelay": {"UnlockDelayValue": 7, "UnlockDelayUnit": "DAYS"}}
     kinds = ("SECRET", "KV_SECRET", "CERTIFICATE_AUTHORITY", "KEY")
@@ -157,6 +178,8 @@ def fill(root, backend, database=None):
         ca, reads = authorities(agent, call)
         session, more = anywhere(agent, call, ca)
         reads += [*more, *secrets(agent, call), *kv(agent, call), *retained(agent, call)]
+        fleet, more = hosts(agent)
+        reads += more
         reads += [("Keyward.GetUser", {"UserName": "alice"}), ("Keyward.ListAuditKeys", {})]
         wait_for(
             lambda: not agent.stored.query("SELECT 1 FROM device_keys WHERE state <> 'live'"),
@@ -170,6 +193,7 @@ def fill(root, backend, database=None):
         "key": key,
         "token": token,
         "session": session,
+        "hosts": fleet,
     }
     (root / "expected.json").write_text(json.dumps(expected, indent=1))
 

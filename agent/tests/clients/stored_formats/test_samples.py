@@ -14,6 +14,7 @@ from harness.pki import ECDSA, days, load, make_csr
 from harness.postgres import Postgres
 from harness.processes import run
 from harness.raw import Raw
+from hosts.fleet import join_request, signed_renewal
 
 pytestmark = pytest.mark.own_database
 
@@ -105,6 +106,21 @@ def assert_is_whole(agent):
         again = pca.issue_certificate(**named, **order, IdempotencyToken="once")["CertificateArn"]
         [record] = call("Keyward.ListCertificates", named | {"Status": "REVOKED"})["Certificates"]
         assert again == record["CertificateArn"]
+
+        # Since format 12.
+        if "hosts" in expected:
+            assert_hosts_go_on(agent, call, expected["hosts"])
+
+
+def assert_hosts_go_on(agent, call, hosts):
+    """Without TLS, since a client would judge the agent's certificate by today's date."""
+    status, renewed = signed_renewal(agent, *hosts["joined"])
+    assert status == 200, renewed
+    old, new = load(hosts["joined"][0]), load(renewed["Certificate"])
+    assert (new.subject, new.public_key()) == (old.subject, old.public_key())
+    assert "has been revoked" in signed_renewal(agent, *hosts["revoked"])[1]["message"]
+    assert call("Keyward.JoinHost", join_request(hosts["invitation"]))["Name"] == "invited"
+    assert len(call("Keyward.RevokeHost", {"Name": "joined"})["Serials"]) == 3
 
 
 def test_the_backup_restores_onto_another_token(sample):
