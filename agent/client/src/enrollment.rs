@@ -2,6 +2,7 @@
 //!
 //! Nothing in it is a secret, unless the key is a file.
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
@@ -89,11 +90,24 @@ impl KeyPlace {
     }
 }
 
+/// Until the handle is dropped, another command that would change the directory waits.
+pub fn lock(dir: &Path) -> anyhow::Result<File> {
+    File::open(dir)
+        .and_then(|handle| handle.lock().map(|()| handle))
+        .with_context(|| format!("cannot read {}", dir.display()))
+}
+
+/// As [`lock`], for a directory that may not exist yet.
+pub fn create_and_lock(dir: &Path) -> anyhow::Result<File> {
+    files::create_dir(dir, files::PRIVATE_DIR)
+        .with_context(|| format!("cannot make {}", dir.display()))?;
+    lock(dir)
+}
+
 impl Enrollment {
     pub fn load(dir: &Path) -> anyhow::Result<Self> {
         let path = dir.join(RECORD);
-        let bytes =
-            std::fs::File::open(&path).and_then(|file| files::read_bounded(file, MAX_RECORD_BYTES));
+        let bytes = File::open(&path).and_then(|file| files::read_bounded(file, MAX_RECORD_BYTES));
         let bytes = bytes.with_context(|| format!("cannot read {}", path.display()))?;
         let text = text::decode(&bytes)
             .with_context(|| format!("{} is not UTF-8 or UTF-16 text", path.display()))?;

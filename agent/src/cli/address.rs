@@ -3,6 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
+use clap::ArgMatches;
+use clap::parser::ValueSource;
 use keyward_base::invitation::checked_url;
 use keyward_client::credentials::{Credentials, Profile, TOKEN_VARIABLE, variable};
 use keyward_client::enrollment::AWS_CONFIG;
@@ -41,6 +43,14 @@ pub struct Remote {
 }
 
 impl Options {
+    /// `--socket` wins over the variables that name another way to the agent.
+    pub fn prefer_flags(&mut self, matches: &ArgMatches) {
+        let is_flag = |name| matches.value_source(name) == Some(ValueSource::CommandLine);
+        if is_flag("socket") && !is_flag("address") && !is_flag("host_dir") {
+            (self.address, self.host_dir) = (None, None);
+        }
+    }
+
     pub fn address(&self) -> Option<&str> {
         self.address.as_deref().filter(|address| !address.is_empty())
     }

@@ -34,8 +34,9 @@ mod whoami;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use client::Client;
+use keyward_base::hardening;
 use output::Output;
 
 #[derive(Parser)]
@@ -121,31 +122,40 @@ pub fn run() -> ExitCode {
         return keyward_core::supervisor::run();
     }
     keyward_device::tpm::silence_library();
-    let arguments = match Arguments::try_parse() {
+    let arguments = match parse() {
         Ok(arguments) => arguments,
         Err(error) => return usage_error(&error),
     };
     let output = Output { json: arguments.json };
-    let outcome =
-        keyward_base::hardening::protect_memory().and_then(|()| match arguments.command {
-            Command::Dev(dev) => dev::run(dev, output),
-            Command::Serve(serve) => serve::run(&serve),
-            Command::Init(init) => init::run(&init, &arguments.agent.socket, output),
-            Command::Doctor(doctor) => doctor::run(&doctor, output),
-            Command::Restore(restore) => restore::run(&restore, output),
-            Command::Migrate(migrate) => migrate::run(&migrate, output),
-            Command::Manuals { dir } => manuals::run(&dir, output),
-            Command::Host(command) => to_end(host::run(command, &arguments.agent, output)),
-            Command::Cert(command) => to_end(cert::run(command, &arguments.agent, output)),
-            Command::Run(program) => run::run(program, &arguments.agent.client()?),
-            Command::Client(command) => {
-                to_end(run_client(command, &arguments.agent.client()?, output))
-            }
-        });
+    let protected = match arguments.command {
+        // The program would inherit the limit on core dumps.
+        Command::Run(_) => hardening::protect_memory_until_exec(),
+        _ => hardening::protect_memory(),
+    };
+    let outcome = protected.and_then(|()| match arguments.command {
+        Command::Dev(dev) => dev::run(dev, output),
+        Command::Serve(serve) => serve::run(&serve),
+        Command::Init(init) => init::run(&init, &arguments.agent.socket, output),
+        Command::Doctor(doctor) => doctor::run(&doctor, output),
+        Command::Restore(restore) => restore::run(&restore, output),
+        Command::Migrate(migrate) => migrate::run(&migrate, output),
+        Command::Manuals { dir } => manuals::run(&dir, output),
+        Command::Host(command) => to_end(host::run(command, &arguments.agent, output)),
+        Command::Cert(command) => to_end(cert::run(command, &arguments.agent, output)),
+        Command::Run(program) => run::run(program, &arguments.agent.client()?),
+        Command::Client(command) => to_end(run_client(command, &arguments.agent.client()?, output)),
+    });
     outcome.unwrap_or_else(|error| {
         output::warn(&format!("{error:#}"));
         ExitCode::FAILURE
     })
+}
+
+fn parse() -> Result<Arguments, clap::Error> {
+    let matches = Arguments::command().try_get_matches()?;
+    let mut arguments = Arguments::from_arg_matches(&matches)?;
+    arguments.agent.prefer_flags(&matches);
+    Ok(arguments)
 }
 
 fn to_end(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<ExitCode> {

@@ -55,7 +55,7 @@ pub fn run(arguments: Arguments, client: &Client) -> anyhow::Result<ExitCode> {
     let values = runtime::block_on(fetch_all(&bindings, client))?;
     let (program, words) = command.split_first().context("there is no program")?;
     let (mut command, mut open_files) = (Command::new(program), Vec::new());
-    // The program gets its secrets, and not the means to read others.
+    // Only these commands read it. AWS's variables stay, since the program may need them itself.
     command.args(words).env_remove(TOKEN_VARIABLE);
     for Binding { name, .. } in &variables {
         let bytes = values[name].expose();

@@ -11,6 +11,9 @@ use super::client::text;
 use super::output::{cell, policy_cell, tags_cell, time_cell};
 use super::{Client, Output, input};
 
+const CHANGES: [&str; 7] =
+    ["policy", "unix_user", "unix_group", "no_unix_user", "no_unix_group", "tags", "untag"];
+
 #[derive(Subcommand)]
 pub enum Command {
     /// Create a user, who can do nothing without a policy
@@ -66,7 +69,7 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
-#[group(required = true, multiple = true, args = ["policy", "unix_user", "unix_group", "no_unix_user", "no_unix_group", "tags", "untag"])]
+#[command(group = clap::ArgGroup::new("change").required(true).multiple(true).args(CHANGES))]
 pub struct Update {
     name: String,
     /// An IAM policy document in place of the present one, or - for standard input

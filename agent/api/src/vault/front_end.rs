@@ -39,7 +39,9 @@ impl FrontEnd for VaultRequest<'_> {
                 (caller, None)
             }
             (caller, Credential::Signature(..)) => {
-                let refusal = Error::denied("the Vault API takes a token, not a signature");
+                let refusal = Error::denied(
+                    "the Vault API takes a token, not a signature for an AWS service",
+                );
                 return Ok(Admission::refused(caller, refusal));
             }
         };

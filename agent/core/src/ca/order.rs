@@ -140,7 +140,7 @@ impl Authorities {
 fn oldest_named(tx: &Tx<'_>, name: &str, now: Timestamp) -> Result<Option<Authority>, StoreError> {
     let fits = |ca: &Authority| {
         (ca.name() == name || ca.id == name)
-            && !matches!(ca.status(now), Status::Deleted | Status::PendingCertificate)
+            && matches!(ca.status(now), Status::Active | Status::Disabled | Status::Failed)
     };
     Ok(Authority::all(tx)?.into_iter().filter(fits).min_by_key(|ca| ca.created_at))
 }

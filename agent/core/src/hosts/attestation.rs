@@ -110,18 +110,19 @@ impl Hosts {
         allowed: Authorized<'a, &'a Challenged>,
     ) -> Result<Result<&'a Challenge, &'a str>, Error> {
         let (allowed, Challenged { host, outcome }) = allowed.split();
-        let (challenge, expected) = match outcome {
-            Ok(made) => made,
-            Err(why) => return Ok(Err(why)),
+        // A request that gets no challenge counts towards the limit too.
+        let (id, expected) = match outcome {
+            Ok((challenge, expected)) => (challenge.id.clone(), Some(expected.clone())),
+            Err(_) => (random::uuid(), None),
         };
-        let (host_id, id, expected, now) =
-            (host.id.clone(), challenge.id.clone(), expected.clone(), allowed.call().now);
+        let (host_id, now) = (host.id.clone(), allowed.call().now);
         let store = move |tx: &Tx<'_>, _: &_| {
             let host = Host::with_id(tx, &host_id)?.ok_or_else(unknown_invitation)?;
             require_room(tx, &host, now)?;
-            Ok(host.add_challenge(tx, &id, &expected, clock::add(now, LIFETIME))?)
+            Ok(host.add_challenge(tx, &id, expected.as_ref(), clock::add(now, LIFETIME))?)
         };
-        allowed.commit(store).await.map(|()| Ok(challenge))
+        allowed.commit(store).await?;
+        Ok(outcome.as_ref().map(|(challenge, _)| challenge).map_err(String::as_str))
     }
 
     /// Uses up the challenge. Returns the id of its host, and the fingerprint of the endorsement key

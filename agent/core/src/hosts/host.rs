@@ -12,7 +12,7 @@ use crate::call::Resource;
 use crate::identity::{ATTESTED, Caller, Keys};
 use crate::policy::{Policy, PolicyKind};
 
-/// For a join whose reply was lost just before the invitation expired.
+/// For a join whose reply was lost, even if the invitation has expired since.
 const TIME_TO_FINISH: SignedDuration = clock::days(1);
 
 named_enum! {
@@ -103,7 +103,7 @@ impl Host {
             self.membership.as_ref().map(|member| clock::add(member.since, TIME_TO_FINISH));
         match finish_by {
             _ if self.revoked_at.is_some() => Err(revoked()),
-            _ if now < self.join_by.max(finish_by.unwrap_or(self.join_by)) => Ok(()),
+            _ if now < finish_by.unwrap_or(self.join_by) => Ok(()),
             Some(_) => Err(used()),
             None => Err(Error::denied(format!("the invitation expired at {:.0}", self.join_by))),
         }

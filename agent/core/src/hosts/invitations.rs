@@ -8,7 +8,7 @@ use keyward_pki::crl::{Revocation, RevocationReason};
 use keyward_store::{StoreError, Tx};
 
 use super::host::resource;
-use super::{Host, Hosts, Listener, Terms};
+use super::{Host, Hosts, Listener, State, Terms};
 use crate::call::{Authorized, Call};
 use crate::federation::HostRecords;
 use crate::identity::roles::role_arn;
@@ -17,6 +17,9 @@ use crate::identity::tokens::Token;
 use crate::{Error, ErrorKind, ca};
 
 const SECRET_CHARS: usize = 43;
+const TRUST_ENDORSEMENT_KEY: &str = "keyward:TrustEndorsementKey";
+/// A certificate that is shorter may expire between two runs of the hourly timer.
+const SAFE_LIFETIME: SignedDuration = SignedDuration::from_hours(6);
 
 pub struct NewHost {
     pub name: String,
@@ -58,6 +61,8 @@ impl Hosts {
         let resource = resource(account, &name);
         call.require(call.action(), &resource)?;
         let endorsement_key = new.endorsement_key.as_deref().map(fingerprint).transpose()?;
+        // A fingerprint could be of a key in software, so giving one is vouching for a TPM.
+        call.require_those(&[(TRUST_ENDORSEMENT_KEY, endorsement_key.is_some())], &resource)?;
         let role_name = new.role.strip_prefix(&role_arn(account, "")).unwrap_or(&new.role);
         let records = HostRecords::prepare(&self.core, call, &new.ca_arn, role_name).await?;
         let secret = new.has_secret.then(|| {
@@ -89,13 +94,23 @@ impl Hosts {
         self.check_can_join(&host)?;
         let (url, roots) = self.address(new.url)?;
         note_terms(call, &host);
+        if new.lifetime < SAFE_LIFETIME {
+            call.warn(
+                "a host with certificates of under 6 hours must renew more often than hourly"
+                    .into(),
+            );
+        }
         let invitation = Invitation { host, url, roots, secret };
         Ok(call.authorize(resource).await?.on(Prepared { invitation, records }))
     }
 
-    /// It takes the place of an earlier invitation for the name, or of a revoked host.
+    /// It takes the place of an earlier invitation for the name, or of a revoked host. Replacing
+    /// another's open invitation takes the right to withdraw it.
     pub async fn invite(&self, allowed: Authorized<'_, Prepared>) -> Result<Invitation, Error> {
         let (allowed, Prepared { invitation, records }) = allowed.split();
+        let call = allowed.call();
+        let may_withdraw =
+            call.require("keyward:RevokeHost", &resource(call.account(), &invitation.host.name));
         let store = move |tx: &Tx<'_>, _: &_| {
             let host = &invitation.host;
             match Host::named(tx, &host.name)? {
@@ -104,6 +119,13 @@ impl Hosts {
                         "the host {} has joined; revoke it first",
                         old.name
                     )));
+                }
+                Some(old)
+                    if old.state(host.created_at) == State::Invited
+                        && old.invited_by != host.invited_by =>
+                {
+                    may_withdraw?;
+                    old.delete(tx)?
                 }
                 old => old.iter().try_for_each(|old| old.delete(tx))?,
             }

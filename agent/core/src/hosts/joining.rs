@@ -83,13 +83,8 @@ impl Hosts {
         let host = self.core.store.read(move |tx| reader.host(tx, now)).await?;
         call.require(call.action(), &resource(call.account(), &host.name))?;
         joiner.proven.iter().for_each(|key| call.trail.note("endorsement_key", key));
-        if let Some(member) = &host.membership {
-            let ca = self
-                .cas
-                .authorize_with(call, &host.terms.ca_arn, Resource::default(), &[ca::READ])
-                .await?;
-            let serial = member.serial.parse().map_err(StoreError::corrupt)?;
-            return self.enrolled(&host.id, self.cas.certificate(ca, Some(serial)).await?).await;
+        if let Some(newest) = self.newest_certificate(call, &host).await? {
+            return self.enrolled(&host.id, newest).await;
         }
         let allowed = self
             .cas
@@ -117,6 +112,27 @@ impl Hosts {
             Ok(host.save(tx).and_then(|()| host.add_certificate(tx, record))?)
         };
         self.enrolled(&host.id, self.cas.issue_and(allowed, None, admit).await?).await
+    }
+
+    /// `None` if it has not joined.
+    pub(super) async fn newest_certificate(
+        &self,
+        call: &Call,
+        host: &Host,
+    ) -> Result<Option<Issued>, Error> {
+        let Some(member) = &host.membership else { return Ok(None) };
+        let ca = self
+            .cas
+            .authorize_with(call, &host.terms.ca_arn, Resource::default(), &[ca::READ])
+            .await?;
+        let issued = self
+            .cas
+            .certificate(ca, Some(member.serial.parse().map_err(StoreError::corrupt)?))
+            .await?;
+        match issued.record.revocation {
+            Some(_) => Err(Error::denied("the host's certificate has been revoked")),
+            None => Ok(Some(issued)),
+        }
     }
 
     pub(super) async fn enrolled(&self, host_id: &str, issued: Issued) -> Result<Enrolled, Error> {

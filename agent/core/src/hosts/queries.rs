@@ -148,11 +148,12 @@ impl Host {
         &self,
         tx: &Tx<'_>,
         id: &str,
-        expected: &Expected,
+        expected: Option<&Expected>,
         expires_at: Timestamp,
     ) -> Result<(), StoreError> {
-        let insert = "INSERT INTO host_challenges (id, host_id, expected, is_tried, expires_at) VALUES ($1, $2, $3, 0, $4)";
-        tx.execute(insert, &[&id, &self.id, &Json(expected), &expires_at]).map(drop)
+        let insert = "INSERT INTO host_challenges (id, host_id, expected, is_tried, expires_at) VALUES ($1, $2, $3, $5, $4)";
+        tx.execute(insert, &[&id, &self.id, &Json(expected), &expires_at, &expected.is_none()])
+            .map(drop)
     }
 
     fn read(row: &Row<'_>) -> Result<Self, StoreError> {

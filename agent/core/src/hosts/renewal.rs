@@ -12,6 +12,7 @@ use crate::{Error, ErrorKind};
 
 /// That have not expired. One transaction must be able to revoke them all.
 const MAX_CERTIFICATES: i64 = 100;
+const REJOIN: &str = "to join again, revoke the host, invite it anew, and use an empty directory";
 
 /// One who has proved to hold the key of this certificate.
 #[derive(Clone)]
@@ -33,8 +34,20 @@ impl Hosts {
 
     pub async fn renew(&self, call: &Call, renewer: &Renewer) -> Result<Enrolled, Error> {
         let (reader, now, confirmed) = (renewer.clone(), call.now, call.confirmed_time());
-        let host = self.core.store.read(move |tx| reader.host_with_room(tx, now)).await?;
+        let host = self.core.store.read(move |tx| reader.host(tx, now)).await?;
         call.require(call.action(), &resource(call.account(), &host.name))?;
+        // A host that cannot store what it gets would otherwise use up its certificates.
+        let has_missed_one =
+            host.membership.as_ref().is_some_and(|member| member.serial != renewer.0.hex_serial());
+        if has_missed_one
+            && let Some(newest) = self.newest_certificate(call, &host).await?
+            && now.duration_since(newest.record.issued_at)
+                < newest.record.validity.not_after.duration_since(now)
+        {
+            return self.enrolled(&host.id, newest).await;
+        }
+        let reader = renewer.clone();
+        self.core.store.read(move |tx| reader.host_with_room(tx, now)).await?;
         let key = renewer.0.public_key.clone();
         let allowed =
             self.cas.authorize_order(call, &host.terms.ca_arn, &host.order(), key).await?;
@@ -56,14 +69,15 @@ impl Hosts {
 
 impl Renewer {
     fn host(&self, tx: &Tx<'_>, now: Timestamp) -> Result<Host, Error> {
-        let unknown = || Error::denied("the certificate is not a host's current one; join again");
+        let unknown =
+            || Error::denied(format!("the certificate is not a host's current one; {REJOIN}"));
         let (host, not_after) = Host::holding(tx, &self.0)?.ok_or_else(unknown)?;
         // Revoking the newest certificate must not be undone with an older one.
         let newest = host.membership.as_ref().map_or("", |member| &member.serial);
         let refusal = if host.revoked_at.is_some() {
             revoked()
         } else if now > not_after {
-            Error::denied(format!("the certificate expired at {not_after}; join again"))
+            Error::denied(format!("the certificate expired at {not_after}; {REJOIN}"))
         } else if ca::is_revoked(tx, &self.0.hex_serial())? || ca::is_revoked(tx, newest)? {
             Error::denied("the host's certificate has been revoked")
         } else {

@@ -164,13 +164,19 @@ async fn an_inviter_needs_each_right_that_it_hands_on() {
         "iam:PassRole",
         "rolesanywhere:CreateTrustAnchor",
         "rolesanywhere:CreateProfile",
+        "keyward:TrustEndorsementKey",
     ];
     for lacking in all.into_iter().chain([""]) {
         let actions = Vec::from_iter(all.into_iter().filter(|action| *action != lacking));
         let user = agent.user(json!({"Effect": "Allow", "Action": actions, "Resource": "*"})).await;
-        let outcome = fleet.invite(&agent.call_by(&user, all[0], Effect::Changes), None).await;
+        let outcome = fleet
+            .invite(&agent.call_by(&user, all[0], Effect::Changes), Some("ab".repeat(32)))
+            .await;
         assert_eq!(refusal(outcome), DENIED.filter(|_| !lacking.is_empty()), "{lacking}");
     }
+    let another = agent.user(json!({"Effect": "Allow", "Action": all, "Resource": "*"})).await;
+    let replacing = fleet.invite(&agent.call_by(&another, all[0], Effect::Changes), None).await;
+    assert!(replacing.unwrap_err().message.contains("keyward:RevokeHost"));
 }
 
 #[tokio::test]
@@ -181,6 +187,7 @@ async fn a_host_renews_until_its_certificate_has_expired() {
     agent.advance(clock::days(20)).await;
     let second = fleet.renew(&first).await.unwrap();
     assert_eq!((&second.public_key, &second.subject), (&first.public_key, &first.subject));
+    assert_eq!(fleet.renew(&first).await.unwrap().as_der(), second.as_der());
     agent.advance(clock::days(11)).await;
     assert_eq!(refusal(fleet.renew(&first).await), DENIED);
     fleet.renew(&second).await.unwrap();

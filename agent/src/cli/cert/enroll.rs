@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{anyhow, bail};
 use const_oid::db::rfc4519;
-use keyward_client::enrollment::{CERTIFICATE, Enrollment, Renewal};
+use keyward_client::enrollment::{CERTIFICATE, Enrollment, Renewal, create_and_lock};
 use keyward_client::http::Endpoint;
 use keyward_pki::general_name::GeneralName;
 use keyward_pki::name::Name;
@@ -77,9 +77,6 @@ pub async fn run(arguments: Enroll, agent: &Options, output: Output) -> anyhow::
         .collect();
     let (ca, dir) = (Ca::find(client, &arguments.ca).await?, std::path::absolute(&arguments.dir)?);
     let mut key = arguments.key.plan(&dir)?;
-    if let Some(taken) = key.obstacle() {
-        bail!("{} exists; use `keyward cert renew`, or another directory", taken.display());
-    }
     let template_arn = super::template_arn(&arguments.template);
     let renewal = Renewal::FromCa {
         certificate_authority_arn: ca.arn().to_owned(),
@@ -89,6 +86,10 @@ pub async fn run(arguments: Enroll, agent: &Options, output: Output) -> anyhow::
     let enrollment = Enrollment { dir, renewal, key: key.place.clone(), exec: None };
     let config = config_lines(&arguments, &enrollment, client, agent.ca_bundle())?;
 
+    let _lock = create_and_lock(&enrollment.dir)?;
+    if let Some(taken) = key.obstacle() {
+        bail!("{} exists; use `keyward cert renew`, or another directory", taken.display());
+    }
     let public_key = key.make().await?;
     let issued = async {
         let csr = enrollment.sign_request(&subject, &names, &public_key)?;

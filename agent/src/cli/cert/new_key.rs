@@ -56,10 +56,13 @@ impl KeyOptions {
         let token =
             self.token.as_deref().map(|uri| token_settings(uri, self.pin_file.as_deref(), id));
         let (token, uri) = token.transpose()?.unzip();
-        let place = uri
-            .map(KeyPlace::Token)
-            .or(self.tpm.clone().map(KeyPlace::Tpm))
-            .unwrap_or(KeyPlace::File);
+        // Renewals run from another directory.
+        let absolute = |name: &String| match Path::new(name).exists() {
+            true => std::path::absolute(name).map(|path| path.display().to_string()),
+            false => Ok(name.clone()),
+        };
+        let tpm = self.tpm.as_ref().map(absolute).transpose()?;
+        let place = uri.map(KeyPlace::Token).or(tpm.map(KeyPlace::Tpm)).unwrap_or(KeyPlace::File);
         Ok(NewKey {
             place,
             dir: dir.to_owned(),
@@ -81,9 +84,8 @@ impl NewKey {
             .find(|path| path.exists())
     }
 
+    /// The directory must be locked.
     pub async fn make(&mut self) -> anyhow::Result<PublicKey> {
-        files::create_dir(&self.dir, files::PRIVATE_DIR)
-            .with_context(|| format!("cannot make {}", self.dir.display()))?;
         if let Some(settings) = self.token.take() {
             let device = Device::start(
                 "token",

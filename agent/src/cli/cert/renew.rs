@@ -1,12 +1,13 @@
 //! `keyward cert renew`.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, bail, ensure};
 use jiff::Timestamp;
 use keyward_base::{clock, files};
-use keyward_client::enrollment::{CERTIFICATE, Enrollment, Renewal};
+use keyward_client::enrollment::{CERTIFICATE, Enrollment, RECORD, Renewal, lock};
 use keyward_pki::algorithm::Hash;
 use keyward_pki::certificate::Certificate;
 use serde_json::json;
@@ -34,10 +35,14 @@ pub struct Arguments {
 
 pub async fn run(arguments: Arguments, agent: &Options, output: Output) -> anyhow::Result<()> {
     let enrollment = Enrollment::load(&arguments.dir)?;
+    let _lock = lock(&enrollment.dir)?;
     let path = enrollment.dir.join(CERTIFICATE);
     let old = Certificate::parse(&input::read(&path)?)
         .with_context(|| format!("cannot use {}", path.display()))?;
-    let exec = arguments.exec.as_ref().or(enrollment.exec.as_ref());
+    let exec = arguments
+        .exec
+        .as_ref()
+        .map_or_else(|| stored_command(&enrollment), |given| Ok(Some(given)))?;
     let due = due_at(&old, &enrollment.renewal);
     if Timestamp::now() < due && !arguments.force {
         let shown = json!({"Renewed": false, "Serial": old.hex_serial(), "DueAt": due.as_second()});
@@ -89,6 +94,19 @@ async fn require_unrevoked(ca: &Ca, old: &Certificate) -> anyhow::Result<()> {
             old.hex_serial()
         ),
     }
+}
+
+/// Root must not run what the directory's user has written.
+fn stored_command(enrollment: &Enrollment) -> anyhow::Result<Option<&String>> {
+    let Some(command) = &enrollment.exec else { return Ok(None) };
+    for path in [enrollment.dir.clone(), enrollment.dir.join(RECORD)] {
+        ensure!(
+            [0, nix::unistd::geteuid().as_raw()].contains(&path.metadata()?.uid()),
+            "{} belongs to another user, whose command would be run; renew as that user, or give --exec",
+            path.display()
+        );
+    }
+    Ok(Some(command))
 }
 
 fn run_if_pending(enrollment: &Enrollment, command: &str) -> anyhow::Result<()> {

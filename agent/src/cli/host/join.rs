@@ -10,7 +10,9 @@ use const_oid::db::rfc4519;
 use keyward_api::aws::json_protocol::ErrorBody;
 use keyward_base::files;
 use keyward_base::invitation::Invitation;
-use keyward_client::enrollment::{AWS_CONFIG, CA_BUNDLE, Enrollment, RECORD, Renewal};
+use keyward_client::enrollment::{
+    AWS_CONFIG, CA_BUNDLE, Enrollment, RECORD, Renewal, create_and_lock,
+};
 use keyward_client::http::Trust;
 use keyward_device::tpm::attestation;
 use keyward_device::workload::WorkloadKey;
@@ -53,17 +55,18 @@ pub struct Arguments {
 
 pub async fn run(arguments: Arguments, agent: &Options, output: Output) -> anyhow::Result<()> {
     let dir = std::path::absolute(&arguments.dir)?;
-    ensure!(
-        !dir.join(AWS_CONFIG).exists(),
-        "a host has joined in {} already; use `keyward cert renew`, or another directory",
-        dir.display()
-    );
     let invitation = if arguments.registered { by_address(agent)? } else { read_invitation()? };
     let link = Link::new(
         &invitation.url,
         if invitation.roots.is_empty() { Trust::System } else { Trust::These(&invitation.roots) },
     )?;
     let mut key = arguments.key.plan(&dir)?;
+    let _lock = create_and_lock(&dir)?;
+    ensure!(
+        !dir.join(AWS_CONFIG).exists(),
+        "a host has joined in {} already; use `keyward cert renew`, or another directory",
+        dir.display()
+    );
     let unfinished = unfinished_join(&dir)?;
     let is_new = unfinished.is_none();
     let (place, public_key) = match (unfinished, key.obstacle()) {
