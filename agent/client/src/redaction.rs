@@ -53,6 +53,13 @@ pub fn usage_problem(error: &clap::Error) -> String {
     format!("{}{advice} (see --help)", problem.trim_start_matches("error: "))
 }
 
+/// What `keyward run --file` takes: it names a secret, and holds none.
+fn is_binding(value: &str) -> bool {
+    value
+        .split_once('=')
+        .is_some_and(|(_, source)| source.starts_with("secret:") || source.starts_with("kv:"))
+}
+
 fn possible_secrets(arguments: &[String]) -> Vec<&str> {
     static EMBEDDED: LazyLock<Regex> = LazyLock::new(|| {
         let forms = r"(?i:pin-value|password)=([^&;]+)|://[^/:@]*:(.+)@|((?:kwt|hv[sbr])\.[A-Za-z0-9_-]{16,}|kwi1\.\S+)";
@@ -75,7 +82,9 @@ fn possible_secrets(arguments: &[String]) -> Vec<&str> {
             || value
                 .split(|c: char| !c.is_ascii_alphanumeric() && !"+/".contains(c))
                 .any(is_random)
-            || (SECRET_FILE_FLAGS.contains(&flag) && !names_a_key_or_file(value));
+            || (SECRET_FILE_FLAGS.contains(&flag)
+                && !names_a_key_or_file(value)
+                && !is_binding(value));
         if is_suspect && !(may_be_flag && is_flag(value)) && !is_path(value) {
             secrets.push(value);
         }

@@ -121,16 +121,18 @@ pub fn run() -> ExitCode {
     if keyward_core::supervisor::is_this_process() {
         return keyward_core::supervisor::run();
     }
-    keyward_device::tpm::silence_library();
     let arguments = match parse() {
         Ok(arguments) => arguments,
         Err(error) => return usage_error(&error),
     };
     let output = Output { json: arguments.json };
     let protected = match arguments.command {
-        // The program would inherit the limit on core dumps.
+        // Its program would inherit the variable, and the limit on core dumps.
         Command::Run(_) => hardening::protect_memory_until_exec(),
-        _ => hardening::protect_memory(),
+        _ => {
+            keyward_device::tpm::silence_library();
+            hardening::protect_memory()
+        }
     };
     let outcome = protected.and_then(|()| match arguments.command {
         Command::Dev(dev) => dev::run(dev, output),

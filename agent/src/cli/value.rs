@@ -22,7 +22,8 @@ pub fn of_secret(reply: &Value) -> anyhow::Result<SecretBytes> {
 
 /// A string without its quotes, and anything else as the JSON that it is. No error quotes the value.
 pub fn field(value: &SecretBytes, name: &str) -> anyhow::Result<SecretBytes> {
-    let fields: Option<BTreeMap<String, &RawValue>> = serde_json::from_slice(value.expose()).ok();
+    let text = keyward_base::text::decode(value.expose()).unwrap_or_default();
+    let fields: Option<BTreeMap<String, &RawValue>> = serde_json::from_str(&text).ok();
     let fields = fields.context("its value is not a JSON object")?;
     let found = fields.get(name).map(|json| json.get()).filter(|json| *json != "null");
     let json = found.with_context(|| format!("it has no field {name:?}"))?;

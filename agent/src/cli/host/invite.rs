@@ -161,13 +161,27 @@ fn parse_list(text: &str) -> anyhow::Result<Vec<Listed>> {
                     hosts.iter().all(|other| other.name != name),
                     "line {number}: {name} is listed twice"
                 );
+                // A column of remarks must not end up in certificates.
+                if let Some(word) = dns.iter().find(|word| !word.contains('.')) {
+                    bail!(
+                        "line {number}: {word:?} is not a full DNS name; remove any other columns"
+                    );
+                }
                 hosts.push(Listed {
                     name: name.into(),
                     fingerprint: fingerprint.into(),
                     dns: dns.iter().map(ToString::to_string).collect(),
                 });
             }
-            [first, ..] if hosts.is_empty() && first.eq_ignore_ascii_case("name") => {}
+            [first, _, ref more @ ..] if hosts.is_empty() && first.eq_ignore_ascii_case("name") => {
+                let is_known = |word: &&str| {
+                    ["dns", "name"].iter().any(|start| word.to_lowercase().starts_with(start))
+                };
+                ensure!(
+                    more.iter().all(is_known),
+                    "line {number}: the columns must be name, fingerprint and DNS names, and no others"
+                );
+            }
             _ => bail!(
                 "line {number}: expected a name, a fingerprint of 64 digits, and any DNS names"
             ),

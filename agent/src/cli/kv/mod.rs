@@ -112,8 +112,11 @@ async fn put(
     let data = RawValue::from_string(
         field.map_or_else(|| text.to_string(), |name| json!({name: *text}).to_string()),
     );
-    let data = data.ok().filter(|data| data.get().starts_with('{'));
-    let data = data.context("the input is not a JSON object; give --field to store it as text")?;
+    let advice = "the input is not a JSON object; give --field to store it as text";
+    let data = data.map_err(|fault| {
+        anyhow::anyhow!("{advice} (line {}, column {})", fault.line(), fault.column())
+    })?;
+    ensure!(data.get().starts_with('{'), advice);
     let mut vault = client.vault().await?;
     let (mount, key) = vault.locate(&path).await?;
     let written = vault.write(&mount, &key, &data, cas).await?;
