@@ -30,9 +30,10 @@ CREDENTIALS = "/run/keyward-credentials/web/credentials"
 SECRET = "example password"
 
 
-def recipe(words, page="operations.md"):
+def recipe(words, page="operations.md", language="sh"):
     """The page's one block of commands that has these words."""
-    blocks = re.findall(r"```sh\n(.*?)```", (REPOSITORY / "docs" / page).read_text(), re.DOTALL)
+    text = (REPOSITORY / "docs" / page).read_text()
+    blocks = re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
     [block] = [block for block in blocks if words in block]
     return block
 
@@ -255,6 +256,42 @@ class TestOnATpm:
         workload.run(f"systemctl enable --now keyward {HELPER} {TIMER}")
         assert_serves(workload)
         assert_workload_reads_the_secret(workload)
+
+
+class TestAsAHost:
+    def test_the_guide_gives_a_host_that_the_timer_renews(self, on_tpm):
+        """It joins its own agent. A unit that only notes its reload stands in for nginx."""
+        machine, home = on_tpm, "/var/lib/keyward-identity/web"
+
+        def guide(words, language="sh"):
+            return recipe(words, "add-a-host.md", language)
+
+        machine.write("tls.toml", guide('address = "0.0.0.0:8443"', "toml"))
+        machine.run(f"""
+            echo 127.0.0.1 keyward.example.com >> /etc/hosts
+            id web || useradd --system web
+            cat tls.toml >> {CONFIGURATION}
+            systemctl reload keyward
+        """)
+        machine.run(guide('keyward ca create "Agent TLS"'))
+        machine.wait_until("keyward status")
+        for words in ("keyward role create web", "keyward host invite web-1", "runuser -u web"):
+            machine.run(guide(words))
+
+        nginx = "[Service]\nExecStart=/bin/sleep infinity\nExecReload=/bin/touch /run/reloaded\n"
+        machine.write("/etc/systemd/system/nginx.service", nginx)
+        drop_in = "/etc/systemd/system/keyward-renew@web.service.d/override.conf"
+        machine.write(drop_in, guide("ExecStartPost", "ini"))
+        machine.write(f"/etc/systemd/system/{TIMER}.d/now.conf", "[Timer]\nRandomizedDelaySec=0\n")
+        machine.run("systemctl daemon-reload && systemctl start nginx")
+        machine.run(guide(f"systemctl enable --now {TIMER}"))
+        first = machine.output(f"cat {CERTIFICATE}")
+        machine.run("date --set '21 days'")
+        machine.wait_until("[ -e /run/reloaded ]")
+        assert machine.output(f"cat {CERTIFICATE}") != first
+
+        program = f"keyward run --host-dir {home} --env P=secret:web/db#password -- printenv P"
+        assert machine.output(f"runuser -u web -- {program}") == "example"
 
 
 class TestOnAToken:

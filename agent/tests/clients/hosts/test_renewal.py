@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
@@ -25,6 +26,7 @@ from hosts.fleet import (
     signed_renewal,
     tls_table,
 )
+from reliability.accidents import AS_ROOT
 
 
 @pytest.fixture(scope="module")
@@ -170,6 +172,33 @@ def test_the_command_runs_after_each_renewal_and_sees_the_new_certificate(site):
 
     host.renew("--force", "--exec", f"touch {other}")
     assert (other.exists(), seen.read_bytes()) == (True, renewed)
+
+
+def test_a_command_that_another_user_has_stored_is_not_run(site):
+    host = site.host()
+    host.join(site.invite(host.name), "--exec", f"touch {host.home}/ran")
+    run(*AS_ROOT, "chown", "54321", host.dir / "enrollment.json")
+    assert "belongs to another user" in host.renew_error()
+    assert not (host.home / "ran").exists()
+
+
+def test_a_host_that_has_lost_a_renewal_gets_the_same_one_again(site):
+    host = site.joined()
+    first = host.files()["certificate.pem"]
+    lost = host.renew("--force")["Serial"]
+    (host.dir / "certificate.pem").write_bytes(first)
+    assert host.renew("--force")["Serial"] == lost
+    assert len(site.certificates(host.name)) == 2
+
+
+def test_of_two_joins_in_one_directory_the_loser_leaves_the_key(site):
+    host = site.host()
+    invitation = site.invite(host.name)
+    with ThreadPoolExecutor() as pool:
+        slow_key = ("--key-algorithm", "RSA_3072")
+        results = list(pool.map(lambda _: host.try_join(invitation, *slow_key), range(2)))
+    assert sorted(result.returncode for result in results) == [0, 1]
+    assert host.renew("--force")["Renewed"]
 
 
 def test_a_command_that_failed_is_tried_again_without_another_renewal(site):
