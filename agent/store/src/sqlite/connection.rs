@@ -35,12 +35,26 @@ impl Sqlite {
         Ok(Self { inner: connection, files: Vec::new() })
     }
 
-    /// SQLite goes on writing to a file that has been removed. From now on such a commit fails.
+    /// SQLite goes on writing to a file that has been removed or emptied. From now on such a commit fails.
     pub fn watch(mut self, files: &[PathBuf]) -> Result<Self, StoreError> {
         for path in files {
             self.files.push((path.clone(), path.metadata().map_err(StoreError::failed)?.ino()));
         }
         Ok(self)
+    }
+
+    fn check_files(&self) -> Result<(), StoreError> {
+        for (path, inode) in &self.files {
+            let file = path.metadata().ok().filter(|file| file.ino() == *inode);
+            // The write-ahead log is emptied on purpose.
+            if file.is_none_or(|file| file.len() == 0 && path.ends_with(super::DATABASE_FILE)) {
+                return Err(StoreError::Damaged(format!(
+                    "{} has been removed or emptied",
+                    path.display()
+                )));
+            }
+        }
+        Ok(())
     }
 
     pub fn interrupt_handle(&self) -> rusqlite::InterruptHandle {
@@ -115,11 +129,7 @@ impl Connection for Sqlite {
     }
 
     fn commit(&self) -> Result<(), StoreError> {
-        for (path, inode) in &self.files {
-            if !path.metadata().is_ok_and(|file| file.ino() == *inode) {
-                return Err(StoreError::Damaged(format!("{} has been removed", path.display())));
-            }
-        }
+        self.check_files()?;
         self.control("COMMIT")
     }
 
@@ -128,6 +138,8 @@ impl Connection for Sqlite {
     }
 
     fn scrub(&self) -> Result<(), StoreError> {
+        // A checkpoint would give an emptied file a length again.
+        self.check_files()?;
         // Writes wait meanwhile, so a long read such as a backup's must not be waited for.
         self.inner.busy_timeout(SCRUB_PATIENCE)?;
         let blocked = Tx::new(self).value("PRAGMA wal_checkpoint(TRUNCATE)", &[]);

@@ -109,8 +109,9 @@ def test_a_database_emptied_while_running_does_not_replace_the_backup(scratch, t
 
 
 @pytest.mark.own_database
-def test_no_write_is_acknowledged_into_a_database_known_to_be_removed(agent):
-    (agent.dir / "keyward.db").unlink()
+@pytest.mark.parametrize("accident", [os.unlink, lambda path: os.truncate(path, 0)])
+def test_no_write_is_acknowledged_into_a_database_known_to_be_removed(agent, accident):
+    accident(agent.dir / "keyward.db")
     assert_reported(agent, "database_damaged", serves=False)
     with Raw(agent) as call:
         status, _ = call.attempt("POST /v1/sys/mounts/later", {"type": "kv-v2"})
