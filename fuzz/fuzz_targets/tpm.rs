@@ -16,17 +16,24 @@ const ENDORSEMENT: &str = "0023000b000300b2000000060080004300100003001000206b17d
 libfuzzer_sys::fuzz_target!(|input: &[u8]| check(input));
 
 fn check(input: &[u8]) {
-    let [area, endorsement] = [SIGNER, ENDORSEMENT].map(|text| hex::decode(text).expect("it is hex"));
+    let [area, endorsement] =
+        [SIGNER, ENDORSEMENT].map(|text| hex::decode(text).expect("it is hex"));
     let signer = AttestationKey::parse(&area).expect("it is one");
     // The input both alone and laid over a good key, which it would rarely become by chance.
-    let laid_over = |good: &[u8]| Vec::from_iter(good.iter().zip(input.iter().chain(&[0; 256])).map(|(a, b)| a ^ b));
+    let laid_over = |good: &[u8]| {
+        Vec::from_iter(good.iter().zip(input.iter().chain(&[0; 256])).map(|(a, b)| a ^ b))
+    };
     for bytes in [input.to_vec(), laid_over(&area), laid_over(&endorsement)] {
         let _ = AttestationKey::parse(&bytes);
         if let Ok(key) = EndorsementKey::parse(&bytes) {
             let _ = tpm::make_credential(&key, &signer, &SecretBytes::random(32));
         }
     }
-    let certification = Certification { public_area: area.clone(), statement: input.into(), signature: input.into() };
+    let certification = Certification {
+        public_area: area.clone(),
+        statement: input.into(),
+        signature: input.into(),
+    };
     assert!(certification.verify(&signer, b"nonce").is_err());
     let _ = certification.check_statement(&PublicArea::parse(&area).expect("it is one"), b"");
     let key = EndorsementKey::parse(&endorsement).expect("it is one");
