@@ -143,10 +143,10 @@ def test_it_becomes_the_program_and_hands_on_nothing_else(place):
 
 
 def test_the_program_handles_its_own_signals(local):
-    script = "trap 'exit 42' HUP; echo ready; read line"
+    script = "trap 'exit 42' USR1; echo ready; read line"
     with local.started("--env", "A=secret:app/text", "--", "sh", "-c", script) as process:
         assert process.stdout.readline() == "ready\n"
-        process.send_signal(signal.SIGHUP)
+        process.send_signal(signal.SIGUSR1)
         assert process.wait(60) == 42
 
 
