@@ -22,12 +22,8 @@ pub enum Command {
         /// An IAM policy document, or - for standard input
         #[arg(long, value_name = "FILE")]
         policy: Option<PathBuf>,
-        /// Processes of this Unix user (a name or uid) act as the user on the socket
-        #[arg(long, value_name = "USER", value_parser = uid)]
-        unix_user: Option<u32>,
-        /// Processes in this Unix group (a name or gid) act as the user on the socket
-        #[arg(long, value_name = "GROUP", value_parser = gid)]
-        unix_group: Option<u32>,
+        #[command(flatten)]
+        unix: UnixIdentity,
         /// A tag, which policies see as aws:PrincipalTag/KEY
         #[arg(long = "tag", value_name = "KEY=VALUE", value_parser = input::tag)]
         tags: Vec<Value>,
@@ -75,12 +71,8 @@ pub struct Update {
     /// An IAM policy document in place of the present one, or - for standard input
     #[arg(long, value_name = "FILE")]
     policy: Option<PathBuf>,
-    /// Processes of this Unix user (a name or uid) act as the user on the socket
-    #[arg(long, value_name = "USER", value_parser = uid)]
-    unix_user: Option<u32>,
-    /// Processes in this Unix group (a name or gid) act as the user on the socket
-    #[arg(long, value_name = "GROUP", value_parser = gid)]
-    unix_group: Option<u32>,
+    #[command(flatten)]
+    unix: UnixIdentity,
     /// No Unix user acts as the user any more
     #[arg(long, conflicts_with = "unix_user")]
     no_unix_user: bool,
@@ -95,21 +87,31 @@ pub struct Update {
     untag: Vec<String>,
 }
 
+#[derive(clap::Args)]
+pub struct UnixIdentity {
+    /// Processes of this Unix user (a name or uid) act as the user on the socket
+    #[arg(long, value_name = "USER", value_parser = uid)]
+    unix_user: Option<u32>,
+    /// Processes in this Unix group (a name or gid) act as the user on the socket
+    #[arg(long, value_name = "GROUP", value_parser = gid)]
+    unix_group: Option<u32>,
+}
+
 pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
     let call = async |operation, name: &str, mut members: Value| {
         members["UserName"] = name.into();
         client.call(&API, operation, members).await
     };
     match command {
-        Command::Create { name, policy, unix_user, unix_group, tags } => {
+        Command::Create { name, policy, unix, tags } => {
             let policy = policy.as_deref().map(input::read_text).transpose()?;
             let user = call(
                 "CreateUser",
                 &name,
                 json!({
                     "Policy": policy,
-                    "UnixUid": unix_user,
-                    "UnixGid": unix_group,
+                    "UnixUid": unix.unix_user,
+                    "UnixGid": unix.unix_group,
                     "Tags": tags,
                 }),
             )
@@ -119,8 +121,8 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
         Command::Update(update) => {
             let members = json!({
                 "Policy": update.policy.as_deref().map(input::read_text).transpose()?,
-                "UnixUid": update.unix_user,
-                "UnixGid": update.unix_group,
+                "UnixUid": update.unix.unix_user,
+                "UnixGid": update.unix.unix_group,
                 "RemoveUnixUid": update.no_unix_user,
                 "RemoveUnixGid": update.no_unix_group,
                 "Tags": update.tags,

@@ -23,6 +23,7 @@ use serde_json::{Value, json};
 use super::flags::SessionFlags;
 use super::identity::Identity;
 use super::log;
+use crate::credentials::variable;
 use crate::http::{Endpoint, Trust};
 use crate::sigv4::Signing;
 
@@ -85,7 +86,7 @@ impl Requester {
         if !arn::is_region(&region) {
             bail!("{region:?} is not the name of a region");
         }
-        let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
+
         let given = variable("AWS_ENDPOINT_URL_ROLESANYWHERE")
             .or(flags.endpoint.clone().filter(|url| !url.is_empty()))
             .or_else(|| variable("AWS_ENDPOINT_URL"));

@@ -131,7 +131,10 @@ impl Arguments {
                 .collect(),
         };
         if let Some(wanted) = &self.token {
-            found.retain(|device| matches!(device, Found::Token { label, uri, .. } if label == wanted || uri == wanted));
+            found.retain(|device| match device {
+                Found::Token { label, uri, .. } => label == wanted || uri == wanted,
+                Found::Tpm { .. } => false,
+            });
             ensure!(
                 !found.is_empty(),
                 "found no token {wanted:?}; --list shows those that there are"

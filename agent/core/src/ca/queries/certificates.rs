@@ -144,12 +144,7 @@ pub fn issuer_id(tx: &Tx<'_>, serial: &str) -> Result<Option<String>, StoreError
 
 /// By serial alone, which is random: one certificate can have several valid ECDSA signatures.
 pub fn has_revoked(tx: &Tx<'_>, certificate: &Certificate) -> Result<bool, StoreError> {
-    Ok(tx
-        .value::<i64>(
-            "SELECT 1 FROM revoked_serials WHERE serial = $1",
-            &[&certificate.hex_serial()],
-        )?
-        .is_some())
+    is_revoked(tx, &certificate.hex_serial())
 }
 
 /// The revoked certificates that had not expired before `since`.
